@@ -1,0 +1,20 @@
+"""Nesterov's Universal Fast Gradient Method as a PyTorch optimizer."""
+
+from . import datasets, losses, prox, theory
+from .batches import full_batch_closure
+from .monitor import TensorBoardMonitor
+from .optimizer import UFGM
+from .status import Outcome, Status, UFGMWarning
+
+__all__ = [
+    "UFGM",
+    "Outcome",
+    "Status",
+    "TensorBoardMonitor",
+    "UFGMWarning",
+    "datasets",
+    "full_batch_closure",
+    "losses",
+    "prox",
+    "theory",
+]

@@ -1,0 +1,1 @@
+"""The mathematics, on flat vectors. Nothing here knows of ``torch.optim``."""

@@ -1,0 +1,104 @@
+"""Ψ and ξ on the flat vector, block by block."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ..prox.base import Operator
+from ..prox.geometry import Euclidean, Geometry
+
+
+@dataclass(frozen=True)
+class Block:
+    """A stretch of the flat vector, which its operator and geometry see in ``shape``."""
+
+    start: int
+    shape: tuple[int, ...]
+    op: Operator
+    geometry: Geometry
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+    @property
+    def curvature(self) -> float | None:
+        """``lam`` if the mirror step is ``(center − a slope) / (1 + a lam)``."""
+        return self.op._curvature() if isinstance(self.geometry, Euclidean) else None
+
+
+def signs(like: Tensor) -> Tensor:
+    """A fixed, random-looking vector of ±1 that leaves torch's generator alone."""
+    index = torch.arange(1, len(like) + 1, device=like.device) % 1_000_003
+    return (index * index * 7919 % 1_000_003 * 104_729 % 1_000_003 % 2 * 2 - 1).to(like.dtype)
+
+
+class Composite:
+    """The sum of the blocks' operators, in the product of their geometries."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks: list[Block] = []
+        for block in blocks:
+            last = self.blocks[-1] if self.blocks else None
+            if last and block.curvature is not None and block.curvature == last.curvature:
+                self.blocks[-1] = replace(last, shape=(block.span.stop - last.start,))
+            else:
+                self.blocks.append(block)
+        self._sizes = [math.prod(block.shape) for block in self.blocks]
+        self.quadratic = all(block.curvature is not None for block in self.blocks)
+        self.separable = all(block.op._separable for block in self.blocks)
+
+    def _each(self, rule: Callable[..., Tensor], *vectors: Tensor) -> list[Tensor]:
+        if len(self.blocks) == 1 and len(self.blocks[0].shape) == 1:
+            return [rule(self.blocks[0], *vectors)]
+        pieces = (x.split_with_sizes(self._sizes) for x in vectors)
+        return [
+            rule(block, *(x if len(block.shape) == 1 else x.view(block.shape) for x in parts))
+            for block, *parts in zip(self.blocks, *pieces, strict=True)
+        ]
+
+    def join(self, rule: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        """Apply ``rule(block, *parts)`` to every block, and join the results."""
+        parts = [part.flatten() for part in self._each(rule, *vectors)]
+        return torch.cat(parts) if parts[1:] else parts[0]
+
+    def total(self, rule: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        return reduce(torch.add, self._each(rule, *vectors))
+
+    def start(self, z: Tensor) -> Tensor:
+        return self.join(lambda b, z: b.geometry._start(b.op, z), z)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.total(lambda b, x: b.op._value(x), x)
+
+    def pairing(self, slope: Tensor, x: Tensor) -> Tensor:
+        return slope.dot(x)
+
+    def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
+        return self.join(lambda b, c, s: b.geometry._mirror(b.op, c, s, a), center, slope)
+
+    def divergence(self, center: Tensor, x: Tensor) -> Tensor:
+        return self.total(lambda b, c, x: b.geometry._divergence(b.op, c, x), center, x)
+
+    def squared_norm(self, d: Tensor) -> Tensor:
+        return self.total(lambda b, d: b.geometry._squared_norm(b.op, d), d)
+
+    def prox(self, z: Tensor, step: float) -> Tensor:
+        """The Euclidean prox of Ψ, whatever the geometries."""
+        return self.join(lambda b, z: b.op._prox(z, step), z)
+
+    def argmin(self, slope: Tensor) -> Tensor:
+        """A minimiser of ⟨slope, x⟩ + Ψ(x); the slope must be zero on the free entries."""
+        return self.join(lambda b, slope: b.op._argmin(slope), slope)
+
+    def free(self, like: Tensor) -> Tensor | None:
+        """Which entries Ψ neither bounds nor holds back; None if there is no ``argmin``."""
+        if any(block.op._free() is None for block in self.blocks):
+            return None
+        return self.join(lambda b, x: torch.zeros_like(x, dtype=torch.bool) | b.op._free(), like)

@@ -1,0 +1,324 @@
+"""A run of the method: steps, restarts and certificates, kept true to one convex problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..options import Options
+from ..status import Outcome, Status
+from .black_box import BlackBox
+from .certificate import Certifier
+from .restarts import Adaptive, halving
+from .step import Epoch, Point, attempt
+from .stopping import Progress
+
+MAX_BACKTRACKS = 150
+CALLS_PER_CERTIFICATE = 16
+WARY_STEPS = 3  # after F changed, this many steps in a row must find it unchanged
+
+
+@dataclass
+class Ledger:
+    """What outlives a change of problem."""
+
+    iteration: int = 0
+    restarts: int = 0
+    backtracks: int = 0
+    outcome: Outcome = Outcome.RUNNING
+    convex: bool = True  # nothing has shown otherwise
+    wary: int = 0  # steps that must still check F before they begin
+    drift: int = 0  # changes of F in close succession
+    jitter: float = 0.0  # how much F differs between two calls within a step
+    warned: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Findings:
+    """What holds only for the problem as it stands."""
+
+    epoch: Epoch
+    restarts: Adaptive
+    progress: Progress
+    witness: Tensor  # an early point, where F is checked again before any verdict
+    witness_F: float
+    L0: float
+    scale: float  # the length of the starting point, or 1
+    negligible: float  # an oracle may err by this much, however small its answer
+    witnessed: bool = False
+    lower_bound: float = -math.inf
+    certified_at: int = 0  # the closure calls at the last attempt
+
+
+class Run:
+    def __init__(
+        self,
+        problem: BlackBox,
+        options: Options,
+        ledger: Ledger,
+        like: Tensor,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.problem, self.options, self.ledger, self.warn = problem, options, ledger, warn
+        self.space, self.oracle = problem.space, problem.oracle
+        self.finfo = torch.finfo(like.dtype)
+        self.certifier = Certifier(problem, like)
+        self.anchor: Tensor | None = None  # the x₀ that `radius` is measured from
+        self.found: Findings | None = None
+
+    @property
+    def now(self) -> Findings:
+        assert self.found is not None
+        return self.found
+
+    def status(self) -> Status:
+        ledger = self.ledger
+        counts = Status(
+            iteration=ledger.iteration,
+            evaluations=self.oracle.evaluations,
+            restarts=ledger.restarts,
+            backtracks=ledger.backtracks,
+            outcome=ledger.outcome,
+        )
+        if self.found is None:
+            return counts
+        objective, bound = self._bracket(self.now.epoch.y)
+        return replace(
+            counts,
+            objective=objective,
+            lower_bound=bound,
+            gap=objective - bound,
+            L=self.now.epoch.L,
+        )
+
+    def _bracket(self, y: Point) -> tuple[float, float]:
+        if math.isnan(y.psi):
+            return y.F, -math.inf
+        given = self.options.optimal_value
+        bound = max(self.now.lower_bound, -math.inf if given is None else given)
+        trusted = self.ledger.convex and not self.ledger.drift
+        return y.objective, min(bound, y.objective) if trusted else -math.inf
+
+    def _target(self, y: Point) -> float:
+        return self.options.target(y.F if math.isnan(y.psi) else y.objective)
+
+    def _optimal_value(self, y: Point) -> float | None:
+        """The optimal value, if it steers the restarts as in Algorithm 2."""
+        steers = self.options.restart and not self.problem.remembers and not math.isnan(y.psi)
+        return self.options.optimal_value if steers else None
+
+    def forget(self) -> None:
+        self.found, self.ledger.outcome = None, Outcome.RUNNING
+        self.problem.forget()
+
+    def begin(self, x: Tensor) -> None:
+        """Start afresh from the feasible point nearest to x."""
+        self.forget()
+        if self.options.radius is not None and self.anchor is None:
+            self.anchor = x
+        self._begin_at(self._finite(self.space.start(x)), self.options.L0)
+
+    def _finite(self, x: Tensor) -> Point:
+        y, _ = self.problem.evaluate(x, None)
+        if y.F == math.inf:
+            raise ValueError(
+                "the loss or its gradient is not finite at the current parameters: start inside "
+                "the loss's domain, and check the data and any prox for NaN or inf"
+            )
+        return y
+
+    def _begin_at(self, y: Point, L: float | None) -> None:
+        problem, space, calls = self.problem, self.space, self.oracle.evaluations
+        scale = max(problem.length(y.x), 1.0)
+        # The first trial is as long as x, whatever the objective's scale and offset.
+        L = L or problem.steepness / scale or (abs(y.psi) / scale**2 if abs(y.psi) > 0 else 1.0)
+        if not self.options.restart:
+            eps = self._target(y)
+        elif (optimal_value := self._optimal_value(y)) is not None:
+            eps = max((y.objective - optimal_value) / 2, y.cut.error)
+        else:  # what that trial would gain if L were right
+            stride = space.divergence(y.x, space.mirror(y.x, y.cut.slope, 1 / L))
+            eps = max(L * float(self.oracle.read(stride)[0]), self._least_eps(y))
+        problem.latest = None
+        self.found = Findings(
+            Epoch.at(y, max(eps, 4 * self.ledger.jitter), L),
+            Adaptive(y.objective),
+            Progress(calls, calls),
+            witness=y.x,
+            witness_F=y.F,
+            L0=L,
+            scale=scale,
+            negligible=16 * y.cut.error,
+        )
+
+    def _least_eps(self, y: Point) -> float:
+        return max(y.cut.error / 16, self._target(y) * self.finfo.eps, 4 * self.ledger.jitter)
+
+    def advance(self) -> None:
+        """One iteration. If the oracle raises, the last accepted point stands."""
+        if self.problem.memory and self.problem.memory.torn:
+            self.problem.forget()
+        audited = self.ledger.wary > 0 or self.ledger.outcome is not Outcome.RUNNING
+        if audited:
+            self.audit()
+        epoch = self._line_search(audited)
+        now = self.now
+        self._check_bounded(epoch)
+        if epoch.steps:
+            epoch = replace(epoch, L=max(epoch.L, self._least_L(epoch.y)))
+        following = self._following(epoch)
+        self._certify(epoch, ending=following.steps < epoch.steps)
+
+        objective, bound = self._bracket(epoch.y)
+        calls = self.oracle.evaluations
+        outcome = now.progress.verdict(epoch, calls, objective - bound, self._target(epoch.y))
+        if epoch.backtracks and outcome is Outcome.RUNNING:
+            outcome = Outcome.STALLED
+        newly_ended = outcome is not Outcome.RUNNING and outcome is not self.ledger.outcome
+        if newly_ended and self._witness_disagrees():
+            self._changed(epoch.y.x)
+        else:
+            self.ledger.restarts += following.steps < epoch.steps
+            now.epoch, self.ledger.outcome = replace(following, backtracks=0), outcome
+        self.ledger.iteration += 1
+        self.problem.latest = None
+
+    def _line_search(self, audited: bool) -> Epoch:
+        """The accepted step; or, if there is none to be had, the epoch with its backtracks."""
+        problem, L = self.problem, self.now.epoch.L
+        for _ in range(MAX_BACKTRACKS):
+            now, before = self.now, self.now.epoch
+            problem.negligible = max(now.negligible, self._target(before.y) / 10)
+            epoch = attempt(problem, before)
+            if problem.latest and not now.witnessed:  # x₀ is often 0, where changes hide
+                now.witness, now.witness_F, now.witnessed = problem.latest.x, problem.latest.F, True
+            self.ledger.backtracks += epoch.backtracks > 0
+            if problem.contradicted and not self.ledger.drift:
+                # The cause is a changed F or a nonconvex one. Once F is known to be nonconvex,
+                # a call to tell them apart is worth it only if the trial gained nothing.
+                if not audited and (self.ledger.convex or not epoch.y.F < before.y.F):
+                    audited = True
+                    if self._witness_disagrees():
+                        self._changed(before.y.x)
+                        continue
+                self._not_convex()
+            if problem.contradicted:
+                problem.forget()
+                kept = epoch if not epoch.y.objective > before.y.objective else before
+                fresh = now.restarts.anew(replace(kept, L=epoch.L), self._least_eps(kept.y))
+                if epoch.backtracks or not self.options.restart:
+                    fresh = replace(fresh, eps=before.eps)
+                epoch = replace(fresh, backtracks=epoch.backtracks)
+            if not epoch.backtracks:
+                return epoch
+            now.epoch = epoch
+        self.warn(
+            "The line search found no acceptable step, however short. The gradient may be wrong, "
+            "or the loss not finite near the parameters; a domain belongs in a projection."
+        )
+        return replace(self.now.epoch, L=L, backtracks=MAX_BACKTRACKS)
+
+    def _following(self, epoch: Epoch) -> Epoch:
+        if not self.options.restart:
+            return replace(epoch, eps=max(self._target(epoch.y), 4 * self.ledger.jitter))
+        if (optimal_value := self._optimal_value(epoch.y)) is not None:
+            return halving(epoch, optimal_value, self.now.L0)
+        return self.now.restarts.after(epoch, self._least_eps(epoch.y))
+
+    def _least_L(self, y: Point) -> float:
+        """Where every step is accepted, L must not sink until steps overflow or blur a prox."""
+        eps, scale = self.finfo.eps, self.now.scale
+        if self.space.separable:
+            ratio = eps**2 / scale
+        else:
+            ratio = math.sqrt(eps) / max(self.problem.length(y.x), scale)
+        return max(ratio * self.problem.steepness, math.sqrt(self.finfo.tiny))
+
+    def _check_bounded(self, epoch: Epoch) -> None:
+        now, y = self.now, epoch.y
+        far = math.sqrt(epoch.travelled) * self.finfo.eps**2 > now.scale / 4
+        if (far and y.F < now.epoch.y.F) or -math.sqrt(self.finfo.max) > y.F:
+            raise RuntimeError(
+                f"the objective appears to be unbounded below: the loss has fallen to {y.F:.3g} "
+                "and the parameters keep growing. Check its sign, or add a penalty or a bound."
+            )
+
+    def _certify(self, epoch: Epoch, ending: bool) -> None:
+        now, options, y, calls = self.now, self.options, epoch.y, self.oracle.evaluations
+        if math.isnan(y.psi):
+            self.warn(
+                "A prox has no value (it is a bare function, or its value is infinite at its own "
+                "output). The run converges, but reports the loss alone as its objective, gets no "
+                "certificate and may need more calls. Supply it with prox.Custom(prox, value)."
+            )
+            return
+        target, ball = self._target(y), None
+        if self.anchor is not None and options.radius is not None:
+            ball = (self.anchor, options.radius)
+        waited = calls - now.certified_at
+        due = waited >= CALLS_PER_CERTIFICATE or (ending and waited >= 4 and epoch.eps <= target)
+        provable = self.ledger.convex and not self.ledger.drift and epoch.A > 0
+        if due and provable and (ball or self.certifier.coercive):
+            reach = max(epoch.A, now.restarts.reach)
+            now.lower_bound = max(now.lower_bound, self.certifier.bound(epoch, reach, target, ball))
+            now.certified_at = calls
+
+        ceiling = y.objective + self.problem.tolerance(y.cut.error)
+        if options.optimal_value is not None and options.optimal_value > ceiling + target:
+            self.warn("The objective has fallen below optimal_value, which is ignored from now on.")
+            options.optimal_value = None
+        if now.lower_bound > ceiling:
+            now.lower_bound = -math.inf
+            if ball:
+                self.warn("No minimiser lies within radius, which is ignored from now on.")
+                options.radius = None
+            else:
+                self.problem.contradicted = True
+
+    def audit(self) -> None:
+        """Check that F is still what it was at y."""
+        y, ledger = self.now.epoch.y, self.ledger
+        again = self._finite(y.x)
+        if self._differs(again, y.F):
+            self._changed(y.x, again)
+        else:
+            ledger.wary = max(ledger.wary - 1, 0)
+            if not ledger.wary:
+                ledger.drift, ledger.jitter = 0, 0.0
+
+    def _witness_disagrees(self) -> bool:
+        return self._differs(self.problem.evaluate(self.now.witness, None)[0], self.now.witness_F)
+
+    def _differs(self, again: Point, F: float) -> bool:
+        return not abs(again.F - F) <= 16 * again.cut.error
+
+    def _changed(self, x: Tensor, y: Point | None = None) -> None:
+        """F is no longer the function that the cuts describe: start again from x."""
+        ledger, L = self.ledger, self.now.epoch.L
+        self.warn(
+            "The closure's function has changed (a new batch, dropout or a new weight), so the "
+            "stored cuts, the certificate, and any optimal_value or radius were dropped. No "
+            "guarantee holds while it keeps changing. After a deliberate change, call "
+            "warm_restart(); for data in batches, see full_batch_closure."
+        )
+        self.forget()
+        self.options.optimal_value = self.options.radius = None
+        repeated, ledger.wary = ledger.wary > 0, WARY_STEPS
+        ledger.drift += repeated
+        if y is None or ledger.drift == 1 or ledger.jitter:
+            first, y = y, self._finite(x)
+            if first and self._differs(y, first.F):
+                ledger.jitter += (abs(y.F - first.F) - ledger.jitter) / min(ledger.drift + 1, 8)
+        self._begin_at(y, L if repeated else self.options.L0)
+
+    def _not_convex(self) -> None:
+        self.ledger.convex = False
+        self.warn(
+            "The closure's gradients contradict its values: the loss is not convex, its gradient "
+            "is wrong (clipped, scaled or detached), or its arithmetic is noisy (autocast, TF32). "
+            "The run goes on as a descent method, with no certificate and no guarantee."
+        )

@@ -1,0 +1,245 @@
+"""The ``torch.optim`` contract. The mathematics is in ``method/``."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from tqdm.auto import tqdm
+
+from . import checkpoint
+from .groups import Group, group_blocks, trainable
+from .layout import check_parameters
+from .method.polish import TRIES, polish
+from .method.run import Run
+from .options import Options, whole
+from .oracle import Closure, OutOfBudget
+from .session import Session
+from .status import Outcome, Status, UFGMWarning
+
+
+class UFGM(torch.optim.Optimizer):
+    """Nesterov's Universal Fast Gradient Method, with a memory of cuts and restarts.
+
+    It minimises F + Ψ, where the closure computes a convex F, smooth or not, and the groups'
+    ``prox`` and ``projection`` hooks make up Ψ. A group may also have a ``geometry``.
+
+    Args:
+        eps, rtol: the target accuracy is ``max(eps, rtol * |objective|)``.
+        L0: the first smoothness estimate; by default it is taken from the first gradient.
+        memory: how many cuts to keep, each as large as the parameters. ``"auto"`` keeps up to
+            128 within 256 MiB. With ``memory=0, restart=False`` this is the paper's Algorithm 1,
+            and with ``memory=0`` and an ``optimal_value`` its Algorithm 2.
+        restart: whether to restart as the accuracy improves.
+        optimal_value: the minimum of F + Ψ, if known. Certificates take it on trust.
+        radius: a bound on the Euclidean distance from the starting point to a minimiser, if
+            known. Certificates take it on trust.
+        prox, projection: hooks for the groups that have none of their own.
+        process_group: the ranks that share this problem. ``"auto"`` finds those of a DDP model
+            or of DTensor parameters; None keeps plain parameters independent.
+    """
+
+    # GradScaler then leaves a mark before it calls step, instead of passing scaled gradients.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        eps: float = 1e-6,
+        *,
+        rtol: float = 0.0,
+        L0: float | None = None,
+        memory: int | str = "auto",
+        restart: bool = True,
+        optimal_value: float | None = None,
+        radius: float | None = None,
+        prox: Any = None,
+        projection: Any = None,
+        process_group: Any = "auto",
+    ) -> None:
+        if process_group not in ("auto", None) and not hasattr(process_group, "rank"):
+            raise TypeError(f'process_group must be "auto", None or a group, got {process_group!r}')
+        self._options = Options(eps, rtol, L0, memory, restart, optimal_value, radius)
+        self._process_group = process_group
+        # The run lives in a session, built at the first step, once wrappers and devices are
+        # settled. Until then a loaded one waits as a snapshot.
+        self._session: Session | None = None
+        self._snapshot: checkpoint.Snapshot | None = None
+        self._observers: list[Callable[[bool], None]] = []  # told whether a run has just ended
+        super().__init__(params, {"prox": prox, "projection": projection})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(Group(param_group))
+        try:
+            params = self.param_groups[-1]["params"]
+            if len(set(params)) < len(params):
+                raise ValueError("a parameter appears twice in one group")
+            check_parameters(self._trainable())
+            list(group_blocks(self.param_groups[-1]))
+        except Exception:
+            self.param_groups.pop()
+            raise
+        for p in params:
+            # With an empty state, torch.distributed.checkpoint would call step(None).
+            self.state[p] = {}
+
+    def _trainable(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in trainable(group)]
+
+    @property
+    def status(self) -> Status:
+        """Where the run stood after its last step."""
+        if self._session:
+            return self._session.run.status()
+        return self._snapshot.status if self._snapshot else Status()
+
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """One iteration. Leaves the iterate in the parameters and returns the loss there."""
+        with self._running(closure) as run:
+            run.advance()
+        self._notify(ended=False)
+        y = run.now.epoch.y
+        return y.x.new_full((), y.F)
+
+    def minimize(
+        self, closure: Closure, max_evals: int = 10_000, *, progress: bool = False
+    ) -> Status:
+        """Step until the run ends, calling the closure at most ``max_evals`` more times."""
+        max_evals = whole("max_evals", max_evals, 1)
+        session = self._current_session()
+        oracle, spent = session.oracle, session.oracle.evaluations
+        polishing = not session.space.quadratic
+        reserve = min(TRIES, max_evals // 5) if polishing else 0
+        try:
+            with tqdm(total=max_evals, disable=not progress, desc="UFGM", unit="call") as bar:
+                oracle.limit = spent + max_evals - reserve
+                self._iterate(closure, bar, spent)
+                oracle = self._current_session().oracle
+                oracle.limit = spent + max_evals
+                if polishing and self._current_session().run.found:
+                    with suppress(OutOfBudget), self._running(closure) as run:
+                        polish(run)
+        finally:
+            self._current_session().oracle.limit = float("inf")
+        self._notify(ended=True)
+        status = self.status
+        if status.outcome is Outcome.BUDGET:
+            warnings.warn(f"UFGM ended on its {status}", UFGMWarning, stacklevel=2)
+        return status
+
+    def _iterate(self, closure: Closure, bar: tqdm, spent: int) -> None:
+        try:
+            while True:
+                self.step(closure)
+                status = self.status
+                if not bar.disable:
+                    bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
+                    bar.update(status.evaluations - spent - bar.n)
+                if status.outcome is not Outcome.RUNNING:
+                    return
+        except OutOfBudget:
+            self._current_session().run.ledger.outcome = Outcome.BUDGET
+
+    def warm_restart(self, **options: Any) -> None:
+        """Take the current parameters as the start of a new problem.
+
+        All that was learnt about the old one is dropped, ``optimal_value`` and ``radius``
+        included. ``options`` are new values for any of the constructor's numeric arguments.
+        """
+        known = asdict(self._options)
+        if unknown := options.keys() - known.keys():
+            raise TypeError(f"warm_restart takes {', '.join(known)}; got {', '.join(unknown)}")
+        self._options = Options(**{**known, "optimal_value": None, "radius": None, **options})
+        before = self.status
+        self._session = None
+        self._snapshot = checkpoint.counting_from(before, self._options)
+
+    @contextmanager
+    def _running(self, closure: Closure | None) -> Iterator[Run]:
+        """The run, up to date; however the block ends, the last accepted point is put back."""
+        if hasattr(self, "found_inf"):
+            vars(self).pop("found_inf")
+            vars(self).pop("grad_scale", None)
+            raise RuntimeError(
+                "UFGM cannot work with GradScaler: it needs the true gradient at every closure "
+                "call. Drop the scaler, and compute in float32 or float64."
+            )
+        if not callable(closure):
+            raise TypeError(
+                "UFGM.step needs a closure that computes the loss, calls backward and returns the "
+                "loss. Trainers leave it out under fp16 mixed precision: use float32 or float64."
+            )
+        session = self._current_session()
+        with torch.no_grad(), session.oracle.using(closure):
+            x = session.layout.read()
+            try:
+                session.catch_up(x)
+                yield session.run
+            finally:
+                session.settle(x)
+
+    @torch.no_grad()
+    def _current_session(self) -> Session:
+        old = self._session
+        if old and old.serves(self.param_groups):
+            return old
+        snapshot = checkpoint.capture(old) if old else self._snapshot
+        session = Session(self.param_groups, self._options, self._process_group)
+        if snapshot:
+            checkpoint.resume(session, snapshot)
+        if old:
+            session.oracle.limit = old.oracle.limit
+        self._session, self._snapshot = session, None
+        return session
+
+    def _notify(self, ended: bool) -> None:
+        for observer in list(self._observers):
+            observer(ended)
+
+    @torch.no_grad()
+    def _capture(self) -> checkpoint.Snapshot:
+        if self._session or (self._snapshot and not self._snapshot.fits(self._trainable())):
+            return checkpoint.capture(self._current_session())
+        return self._snapshot or checkpoint.blank(self._trainable(), self._options)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the run, in tensors and plain values. Hooks are not saved."""
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        snapshot = self._capture()
+        if snapshot is self._snapshot:
+            snapshot = snapshot.copy()
+        state_dict = checkpoint.pack(self.param_groups, snapshot)
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            state_dict = post_hook(self, state_dict) or state_dict
+        return state_dict
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take over a saved run and its options, keeping this optimizer's hooks."""
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, copy.copy(state_dict)) or state_dict
+        snapshot = checkpoint.unpack(self.param_groups, state_dict)
+        self._options, self._session, self._snapshot = snapshot.options, None, snapshot
+        for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
+            group.update({k: v for k, v in saved.items() if k not in checkpoint.RESERVED})
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A process group cannot be copied; a copy looks for its own.
+        group = None if self._process_group is None else "auto"
+        saved = checkpoint.pack(self.param_groups, self._capture())
+        return {**super().__getstate__(), "_process_group": group, "checkpoint": saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != "checkpoint"})
+        if "checkpoint" in state:
+            self._snapshot = checkpoint.unpack(self.param_groups, state["checkpoint"])
+            self._options, self._session, self._observers = self._snapshot.options, None, []

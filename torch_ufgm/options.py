@@ -1,0 +1,71 @@
+"""The settings that hold for all parameter groups."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+AUTO_BYTES = 256 * 2**20
+AUTO_CUTS = 128  # more rarely saves a call, and the subproblem's cost grows with the cube
+
+
+def _real(name: str, value: Any) -> float:
+    try:
+        if isinstance(value, str | bool):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a number, got {value!r}") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, got {number}")
+    return number
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+@dataclass
+class Options:
+    """The arguments of :class:`~torch_ufgm.UFGM`, checked and made plain Python values."""
+
+    eps: float
+    rtol: float
+    L0: float | None
+    memory: int | str
+    restart: bool
+    optimal_value: float | None
+    radius: float | None
+
+    def __post_init__(self) -> None:
+        self.eps, self.rtol = _real("eps", self.eps), _real("rtol", self.rtol)
+        for name in ("L0", "optimal_value", "radius"):
+            if getattr(self, name) is not None:
+                setattr(self, name, _real(name, getattr(self, name)))
+        if self.eps <= 0:
+            raise ValueError(f"eps must be positive, got {self.eps}")
+        if not 0 <= self.rtol < 1:
+            raise ValueError(f"rtol must be at least 0 and below 1, got {self.rtol}")
+        if self.L0 is not None and self.L0 <= 0:
+            raise ValueError(f"L0 must be positive, got {self.L0}")
+        if self.radius is not None and self.radius <= 0:
+            raise ValueError(f"radius must be positive, got {self.radius}")
+        if self.memory != "auto":
+            self.memory = whole('memory, unless "auto",', self.memory, 0)
+        if self.restart not in (True, False):
+            raise TypeError(f"restart must be True or False, got {self.restart!r}")
+        self.restart = bool(self.restart)
+
+    def target(self, objective: float) -> float:
+        return max(self.eps, self.rtol * abs(objective))
+
+    def capacity(self, bytes_per_cut: int) -> int:
+        """How many cuts to keep. A memory needs two rows: a mix, and the newest cut."""
+        if isinstance(self.memory, int):
+            return 2 if self.memory == 1 else self.memory
+        cuts = min(AUTO_CUTS, AUTO_BYTES // max(bytes_per_cut, 1))
+        return cuts if cuts >= 2 else 0

@@ -1,0 +1,168 @@
+"""Operators made from other operators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arguments import Values, nonnegative, number_or_tensor, positive
+from .base import Operator, Step
+from .custom import Custom
+from .sets import Box
+
+
+def as_operator(hook: Any) -> Operator:
+    """Accept an operator, an object with ``prox`` (callable for its value), or a function."""
+    if isinstance(hook, Operator):
+        return hook
+    if isinstance(hook, type):
+        raise TypeError(f"got the class {hook.__name__}, not an operator: call it first")
+    if hasattr(hook, "prox"):
+        return Custom(hook.prox, hook if callable(hook) else None)
+    if callable(hook):
+        return Custom(hook)
+    raise TypeError(f"prox must be an operator or a function (z, step), got {hook!r}")
+
+
+class _Wrapper(Operator):
+    """Behaves as ``op`` in whatever a subclass leaves alone."""
+
+    op: Operator
+
+    def __init__(self, op: Operator, **fields: Any) -> None:
+        op = as_operator(op)
+        self._set(**{"op": op, "_is_set": op._is_set, "_separable": op._separable, **fields})
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.op._value(x)
+
+    def _nearest(self, z: Tensor) -> Tensor:
+        return self.op._nearest(z)
+
+    def _free(self) -> bool | Tensor | None:
+        return self.op._free()
+
+
+class Scale(_Wrapper):
+    """``factor * op(x)``."""
+
+    factor: float
+
+    def __init__(self, op: Operator, factor: float) -> None:
+        super().__init__(op, factor=positive("factor", factor))
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.factor * self.op._value(x)
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.op._prox(z, step * self.factor)
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        return self.op._argmin(slope / self.factor)
+
+    def _curvature(self) -> float | None:
+        lam = self.op._curvature()
+        return lam and lam * self.factor
+
+
+class Shift(_Wrapper):
+    """``op(x − center)``."""
+
+    center: float | Tensor
+
+    def __init__(self, op: Operator, center: Values) -> None:
+        super().__init__(op, center=number_or_tensor("center", center))
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.op._value(x - self.center)
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.center + self.op._prox(z - self.center, step)
+
+    def _nearest(self, z: Tensor) -> Tensor:
+        return self.center + self.op._nearest(z - self.center)
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        return self.center + self.op._argmin(slope)
+
+
+class AddRidge(_Wrapper):
+    """``op(x) + (lam / 2) ‖x‖²``."""
+
+    lam: float
+
+    def __init__(self, op: Operator, lam: float) -> None:
+        super().__init__(op, lam=nonnegative("lam", lam), _is_set=False)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.op._value(x) + self.lam / 2 * x.square().sum()
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        damping = 1 + step * self.lam
+        return self.op._prox(z / damping, step / damping)
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        if not self.lam:
+            return self.op._argmin(slope)
+        return self.op._prox(-slope / self.lam, 1 / self.lam)
+
+    def _free(self) -> bool | Tensor | None:
+        return False if self.lam else self.op._free()
+
+
+class Joint(_Wrapper):
+    """``op`` on all of a group's tensors at once, flattened and joined in order."""
+
+    def __init__(self, op: Operator) -> None:
+        super().__init__(op)
+
+    def _check(self, shape: torch.Size) -> None:
+        self.op._check(torch.Size([shape.numel()]))
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.op._value(x.reshape(-1))
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.op._prox(z.reshape(-1), step).reshape(z.shape)
+
+    def _nearest(self, z: Tensor) -> Tensor:
+        return self.op._nearest(z.reshape(-1)).reshape(z.shape)
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        return self.op._argmin(slope.reshape(-1)).reshape(slope.shape)
+
+
+class _Boxed(_Wrapper):
+    """A separable ``op`` on a box: in one dimension, clipping a minimiser is exact."""
+
+    box: Box
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.box._nearest(self.op._prox(z, step))
+
+    def _nearest(self, z: Tensor) -> Tensor:
+        return self.box._nearest(self.op._nearest(z))
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        return self.box._nearest(self.op._argmin(slope))
+
+    def _free(self) -> bool | Tensor | None:
+        free = self.op._free()
+        return None if free is None else free & self.box._free()
+
+
+def restricted(op: Operator, domain: Operator) -> Operator:
+    """``op`` plus the indicator of ``domain``, where the prox of that sum is known."""
+    if (lam := op._curvature()) is not None:
+        return AddRidge(domain, lam)
+    if isinstance(op, Box) and isinstance(domain, Box):
+        Box(op.lower, domain.upper), Box(domain.lower, op.upper)  # raise if they do not meet
+    if op._separable and isinstance(domain, Box):
+        return _Boxed(op, box=domain)
+    raise ValueError(
+        f"the prox of {op} on the set {domain} is not one followed by the other. A group may "
+        "have both keys for a plain Ridge on any set, or a separable penalty on a Box. "
+        "Otherwise write the penalty in the closure, or give the prox of the sum."
+    )

@@ -1,0 +1,178 @@
+"""Convex penalties that are finite everywhere."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .arguments import Values, check_dim, check_fit, check_matrix, nonnegative, tensor, weighted
+from .base import Operator, Step
+from .shrink import clip, on_singular_values, shrink_factor, soft_threshold, water_level
+
+
+def _present(weight: float | Tensor) -> bool:
+    return isinstance(weight, Tensor) or weight > 0
+
+
+class ElasticNet(Operator):
+    """``Σ wᵢ (l1 |xᵢ| + (l2 / 2) xᵢ²)``, with optional nonnegative ``weights`` w."""
+
+    _separable = True
+    l1: float | Tensor
+    l2: float | Tensor
+
+    def __init__(self, l1: float, l2: float, weights: Values | None = None) -> None:
+        self._set(l1=weighted("l1", l1, weights), l2=weighted("l2", l2, weights))
+
+    def _value(self, x: Tensor) -> Tensor:
+        if isinstance(self.l2, Tensor):
+            value = (self.l2 * x * x).sum() / 2
+        else:
+            value = x.flatten().dot(x.flatten()) * (self.l2 / 2) if self.l2 else x.new_zeros(())
+        return value + (self.l1 * x.abs()).sum() if _present(self.l1) else value
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        if _present(self.l1):
+            z = soft_threshold(z, step * self.l1)
+        return z / (1 + step * self.l2) if _present(self.l2) else z
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        pull = soft_threshold(-slope, self.l1)
+        return (pull / self.l2).masked_fill(pull == 0, 0.0)  # infinite where nothing resists
+
+    def _free(self) -> bool | Tensor:
+        return self.l2 == 0
+
+    def _curvature(self) -> float | None:
+        return None if _present(self.l1) or isinstance(self.l2, Tensor) else self.l2
+
+
+class Ridge(ElasticNet):
+    """``(lam / 2) Σ wᵢ xᵢ²``, with optional nonnegative ``weights`` w."""
+
+    def __init__(self, lam: float, weights: Values | None = None) -> None:
+        self._set(l1=0.0, l2=weighted("lam", lam, weights))
+
+
+class L1(ElasticNet):
+    """``lam Σ wᵢ |xᵢ|``, with optional nonnegative ``weights`` w."""
+
+    def __init__(self, lam: float, weights: Values | None = None) -> None:
+        self._set(l1=weighted("lam", lam, weights), l2=0.0)
+
+
+class _Norm(Operator):
+    lam: float
+
+    def __init__(self, lam: float) -> None:
+        self._set(lam=nonnegative("lam", lam))
+
+
+class L2Norm(_Norm):
+    """``lam ‖x‖₂``."""
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.lam * x.norm()
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return z * shrink_factor(z.norm(), step * self.lam)
+
+
+class LinfNorm(_Norm):
+    """``lam maxᵢ |xᵢ|``."""
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.lam * x.abs().max()
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        level = water_level(z.abs().reshape(-1), step * self.lam).clamp_min(0).squeeze()
+        return clip(z, -level, level)
+
+
+class NuclearNorm(_Norm):
+    """``lam`` times the sum of a matrix's singular values."""
+
+    def _check(self, shape: torch.Size) -> None:
+        check_matrix(self, shape)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.lam * torch.linalg.svdvals(x).sum()
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return on_singular_values(z, lambda values: (values - step * self.lam).clamp_min(0))
+
+
+class GroupLasso(Operator):
+    """``lam Σ_g w_g ‖x_g‖₂``, with optional nonnegative ``weights`` w, one per group.
+
+    Give either ``dim``, the dimension along which each norm is taken (0 makes a group of each
+    column of a matrix), or ``groups``, each entry's group as an integer from 0.
+    """
+
+    lam: float | Tensor
+    dim: int | None
+    groups: Tensor | None
+    _count: int
+
+    def __init__(
+        self,
+        lam: float,
+        *,
+        dim: int | None = None,
+        groups: Values | None = None,
+        weights: Values | None = None,
+    ) -> None:
+        if (dim is None) == (groups is None):
+            raise ValueError("give exactly one of dim and groups")
+        self._set(lam=weighted("lam", lam, weights), dim=dim, groups=None)
+        if groups is not None:
+            labels = tensor("groups", groups)
+            if not labels.numel() or ((labels < 0) | (labels != labels.round())).any():
+                raise ValueError("groups must be integers from 0")
+            self._set(groups=labels.long(), _count=int(labels.max()) + 1)
+            check_fit("weights (one per group)", self.lam, (self._count,))
+
+    def _check(self, shape: torch.Size) -> None:
+        if self.groups is not None:
+            check_fit("groups", self.groups, shape)
+        elif self.dim is not None:
+            check_dim(self.dim, shape)
+            others = [size for axis, size in enumerate(shape) if axis != self.dim % len(shape)]
+            check_fit("weights (one per group)", self.lam, others)
+
+    def _norms(self, x: Tensor) -> Tensor:
+        if self.groups is None:
+            return torch.linalg.vector_norm(x, dim=self.dim)
+        labels = self.groups.expand_as(x).reshape(-1)
+        return x.new_zeros(self._count).index_add(0, labels, x.reshape(-1).square()).sqrt()
+
+    def _value(self, x: Tensor) -> Tensor:
+        return (self.lam * self._norms(x)).sum()
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        factor = shrink_factor(self._norms(z), step * self.lam)
+        return z * (factor[self.groups] if self.dim is None else factor.unsqueeze(self.dim))
+
+
+class SparseGroupLasso(GroupLasso):
+    """``l1 ‖x‖₁`` plus :class:`GroupLasso`, whose arguments follow."""
+
+    l1: float
+
+    def __init__(
+        self,
+        l1: float,
+        lam: float,
+        *,
+        dim: int | None = None,
+        groups: Values | None = None,
+        weights: Values | None = None,
+    ) -> None:
+        super().__init__(lam, dim=dim, groups=groups, weights=weights)
+        self._set(l1=nonnegative("l1", l1))
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.l1 * x.abs().sum() + super()._value(x)
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return super()._prox(soft_threshold(z, step * self.l1), step)

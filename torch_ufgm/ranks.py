@@ -1,0 +1,120 @@
+"""Reading numbers off the device, so that every process of a job sees the same ones."""
+
+from __future__ import annotations
+
+import gc
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+
+def is_dtensor(tensor: Any) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and seldom needed
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any) -> Tensor:
+    """This process's part of a tensor."""
+    return tensor.to_local() if is_dtensor(tensor) else tensor
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The processes that share one problem: ``shards`` parts of x, each held ``replicas`` times."""
+
+    groups: tuple[Any, ...] = ()
+    replicas: int = 1
+    shards: int = 1
+    shard: int = 0
+
+    @classmethod
+    def of(cls, params: Sequence[Any], process_group: Any) -> Ranks:
+        if any(map(is_dtensor, params)):
+            return cls._of_dtensors(params)
+        if isinstance(process_group, str):
+            process_group = _wrapper_group(params)
+        if process_group is None:
+            return cls()
+        return cls((process_group,), replicas=dist.get_world_size(process_group))
+
+    @classmethod
+    def _of_dtensors(cls, params: Sequence[Any]) -> Ranks:
+        layouts = {
+            (p.device_mesh, tuple(not place.is_replicate() for place in p.placements))
+            if is_dtensor(p)
+            else None
+            for p in params
+        }
+        if len(layouts) > 1:
+            raise ValueError(
+                "UFGM needs all parameters sharded over the same mesh dimensions, or none: "
+                "apply fully_shard to the root module, and build the optimizer afterwards"
+            )
+        mesh, shards, shard = params[0].device_mesh, 1, 0
+        for dim, placement in enumerate(params[0].placements):
+            if not placement.is_replicate():
+                shards *= mesh.size(dim)
+                shard = shard * mesh.size(dim) + mesh.get_local_rank(dim)
+        return cls(tuple(mesh.get_all_groups()), mesh.size() // shards, shards, shard)
+
+    def read(self, *tensors: Tensor) -> np.ndarray:
+        """One float64 array: summed over shards, averaged over replicas, in one host wait."""
+        joined = torch.cat([t if t.ndim == 1 else t.reshape(-1) for t in tensors])
+        if self.groups:
+            joined = joined.double() / self.replicas
+            for group in self.groups:
+                dist.all_reduce(joined, group=group)
+        return joined.cpu().numpy().astype(np.float64, copy=False)
+
+    def gather(self, columns: Tensor) -> np.ndarray:
+        """The shards' matrices, side by side."""
+        if self.shards > 1:
+            widths = columns.new_zeros(self.shards)
+            widths[self.shard] = columns.shape[1]
+            counts = self.read(widths).round().astype(int)
+            padding = int(counts[: self.shard].sum()), int(counts[self.shard + 1 :].sum())
+            columns = torch.nn.functional.pad(columns, padding)
+        return self.read(columns).reshape(len(columns), -1)
+
+    def check_replicated(self, x: Tensor, gradient: Tensor) -> None:
+        if self.replicas == 1 or self.shards > 1:
+            return
+        sizes = torch.stack([x.norm(), gradient.norm()]).double()
+        means = self.read(sizes)
+        spreads = self.read((sizes - sizes.new_tensor(means)).abs())
+        if (spreads > math.sqrt(torch.finfo(x.dtype).eps) * means).any():
+            raise RuntimeError(
+                "the parameters or their gradients differ between ranks. Every parameter must be "
+                "inside the DistributedDataParallel model, and the closure must call that model "
+                "and loss.backward(): autograd.grad and no_sync skip the averaging. For one "
+                "independent optimizer per rank, pass process_group=None."
+            )
+
+
+def _wrapper_group(params: Sequence[Tensor]) -> Any:
+    """The process group of the DDP model that holds these parameters, if there is one.
+
+    Parameters carry no mark of their wrapper, and asking the other ranks would hang a job whose
+    optimizers are independent, so the live objects are searched, once.
+    """
+    if not (dist.is_available() and dist.is_initialized()):
+        return None
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    gc.collect()
+    ours = set(map(id, params))
+    for model in gc.get_objects():
+        wraps = issubclass(type(model), DistributedDataParallel | FullyShardedDataParallel)
+        if wraps and ours.intersection(map(id, model.parameters())):
+            if isinstance(model, FullyShardedDataParallel):
+                raise ValueError("UFGM does not support FullyShardedDataParallel: use fully_shard")
+            return model.process_group
+    return None

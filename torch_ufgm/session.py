@@ -1,0 +1,112 @@
+"""A run bound to live parameter groups, which notices when they change under it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import groups
+from .layout import Layout
+from .method.black_box import BlackBox
+from .method.run import Ledger, Run
+from .options import Options
+from .oracle import ClosureOracle
+from .ranks import Ranks
+from .status import UFGMWarning
+
+Groups = Sequence[dict[str, Any]]
+
+
+def identity(param_groups: Groups) -> list[Any]:
+    """The objects that a session is built from; while they stay, it stays."""
+    found: list[Any] = []
+    for group in param_groups:
+        found += [*group, *map(group.get, groups.HOOKS)]
+        for p in groups.trainable(group):
+            found += [p, p.dtype, p.device]
+    return found
+
+
+def capacity(options: Options, params: Sequence[Tensor]) -> int:
+    return options.capacity(sum(p.numel() * p.element_size() for p in params))
+
+
+class Session:
+    def __init__(self, param_groups: Groups, options: Options, process_group: Any) -> None:
+        self.identity = identity(param_groups)
+        self.layout = Layout([p for group in param_groups for p in groups.trainable(group)])
+        self.shapes = [p.shape for p in self.layout.params]
+        self.oracle = ClosureOracle(self.layout, Ranks.of(self.layout.params, process_group))
+        self.space = groups.composite(param_groups)
+        x = self.layout.read()
+        groups.check_values(self.space, x)
+        self.hooks, sums = groups.settings(self.space)
+        self.checksums = self._read(sums)
+        self.behaviour: list[float] = []  # of users' own hooks, at the last iterate
+        self.begun = False  # until then, the problem is still being set up
+        problem = BlackBox(self.oracle, self.space, capacity(options, self.layout.params), x)
+        self.run = Run(problem, options, Ledger(), x, self.warn_once)
+
+    def serves(self, param_groups: Groups) -> bool:
+        now = identity(param_groups)
+        return (
+            len(now) == len(self.identity)
+            and all(
+                a is b or (isinstance(a, torch.device) and a == b)
+                for a, b in zip(now, self.identity, strict=True)
+            )
+            and self.shapes == [p.shape for p in self.layout.params]
+        )
+
+    def _read(self, tensors: Sequence[Tensor]) -> list[float]:
+        return self.oracle.read(*tensors).tolist() if tensors else []
+
+    def same(self, now: Sequence[float], before: Sequence[float]) -> bool:
+        rounding = 16 * self.run.finfo.eps
+        return len(now) == len(before) and all(
+            math.isclose(a, b, rel_tol=rounding) or (math.isnan(a) and math.isnan(b))
+            for a, b in zip(now, before, strict=True)
+        )
+
+    def warn_once(self, message: str) -> None:
+        topic = " ".join(message.split()[:5])
+        if topic not in self.run.ledger.warned:
+            self.run.ledger.warned.append(topic)
+            warnings.warn(message, UFGMWarning, stacklevel=2)
+
+    def problem_changed(self) -> None:
+        """The penalty, the constraint or the set of parameters is no longer the same."""
+        self.run.forget()
+        options = self.run.options
+        if options.optimal_value is not None or options.radius is not None:
+            options.optimal_value = options.radius = None
+            self.warn_once(
+                "The parameter groups have changed, so optimal_value and radius were dropped. "
+                "Pass their new values to warm_restart()."
+            )
+
+    def catch_up(self, x: Tensor) -> None:
+        """Make the run describe the parameters x and the hooks as they are now."""
+        run = self.run
+        if run.found:
+            y = run.found.epoch.y.x
+            edits, *behaviour = self._read([x.ne(y).any().to(x), *groups.behaviour(self.space, y)])
+            if not self.same(behaviour, self.behaviour):
+                self.problem_changed()
+            elif edits:
+                run.forget()
+        if not run.found:
+            self.begun, self.oracle.checked = True, False
+            run.begin(x)
+
+    def settle(self, fallback: Tensor) -> None:
+        """Leave the last accepted point in the parameters."""
+        found = self.run.found
+        self.layout.write(found.epoch.y.x if found else fallback)
+        if found:
+            self.behaviour = self._read(groups.behaviour(self.space, found.epoch.y.x))

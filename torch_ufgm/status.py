@@ -1,0 +1,53 @@
+"""What a run reports about itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+
+class UFGMWarning(UserWarning):
+    """A guarantee was lost, or a run ended short of its target."""
+
+
+class Outcome(str, Enum):
+    RUNNING = "running"
+    CERTIFIED = "certified"
+    STALLED = "stalled"
+    PRECISION_LIMIT = "precision_limit"
+    BUDGET = "budget"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+_MEANING = {
+    Outcome.RUNNING: "",
+    Outcome.CERTIFIED: "",
+    Outcome.STALLED: " Progress has stopped, but nothing proves that the target is met.",
+    Outcome.PRECISION_LIMIT: " Rounding hides further progress: use float64, or a looser target.",
+    Outcome.BUDGET: " Call minimize again, or raise max_evals, to go on.",
+}
+
+
+@dataclass(frozen=True)
+class Status:
+    """A snapshot of a run."""
+
+    iteration: int = 0
+    evaluations: int = 0  # closure calls
+    objective: float = math.nan  # F + Ψ at the parameters; F alone if a prox has no value
+    lower_bound: float = -math.inf  # proved not to exceed the optimal value
+    gap: float = math.inf  # objective − lower_bound
+    L: float = math.nan  # the smoothness estimate
+    restarts: int = 0
+    backtracks: int = 0  # rejected trials
+    outcome: Outcome = Outcome.RUNNING
+
+    def __str__(self) -> str:
+        gap = f"at most {self.gap:.2g} above the optimum" if self.gap < math.inf else "gap unknown"
+        return (
+            f"{self.outcome} after {self.iteration} iterations and {self.evaluations} closure "
+            f"calls: objective {self.objective:.10g}, {gap}.{_MEANING[self.outcome]}"
+        )
