@@ -7,10 +7,11 @@ and a Cholesky factorisation shows that no eigenvalue is left above.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,34 +23,32 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
     """A vector whose Rayleigh quotient is the symmetric part's largest eigenvalue, to rounding."""
     A = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
     A = (A + A.T).nan_to_num_(0.0, 0.0, 0.0)  # the caller's quotient will not be finite
-    with torch.autocast(A.device.type, enabled=False) if _autocast(A) else torch.no_grad():
+    device = A.device.type
+    with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
         v = _shift_invert(A) if len(A) > SMALL else None
         return (torch.linalg.eigh(A).eigenvectors[:, -1] if v is None else v).to(matrix.dtype)
 
 
-def _autocast(A: Tensor) -> bool:
-    return torch.is_autocast_enabled(A.device.type)
-
-
 def _shift_invert(A: Tensor) -> Tensor | None:
     v = torch.arange(1, len(A) + 1, dtype=A.dtype, device=A.device).pow(1.5).sin()
-    ritz, v = next(_lanczos(A.mv, v, 24, 24), (np.zeros(1), v))
-    tolerance = ROUNDINGS * torch.finfo(A.dtype).eps * float(np.abs(ritz).max())
+    ritz, v = next(_lanczos(A.mv, v, 24, 24), ([0.0], v))
+    tolerance = ROUNDINGS * torch.finfo(A.dtype).eps * max(map(abs, ritz))
+    work = torch.empty_like(A, memory_format=torch.contiguous_format)
     for _ in range(3 if tolerance else 0):
         value, residual = _quotient(A, v)
         for margin in (max(residual, tolerance) * 4**k for k in range(4)):
-            if (factor := _factor(A, value + margin)) is not None:
+            if (factor := _factor(A, value + margin, work)) is not None:
                 break
         else:
             return None
         if margin <= tolerance:
             return v
-        distance = np.inf  # from the shift down to the estimate
+        distance = math.inf  # from the shift down to the estimate
         for ritz, best in _lanczos(partial(_solve, factor), v, 6, 72):
             previous, distance, v = distance, 1 / ritz[-1], best
             if previous - distance <= tolerance / 4:
                 break
-        if _factor(A, _quotient(A, v)[0] + tolerance) is not None:
+        if _factor(A, _quotient(A, v)[0] + tolerance, work) is not None:
             return v
     return None
 
@@ -61,11 +60,11 @@ def _quotient(A: Tensor, v: Tensor) -> list[float]:
     return torch.stack([value, (image - value * v).norm()]).tolist()
 
 
-def _factor(A: Tensor, shift: float) -> Tensor | None:
+def _factor(A: Tensor, shift: float, work: Tensor) -> Tensor | None:
     """The Cholesky factor of ``shift − A``, which exists if all eigenvalues are below shift."""
-    shifted = -A
-    shifted.diagonal().add_(shift)
-    factor, failed = torch.linalg.cholesky_ex(shifted.T)  # the transpose has LAPACK's layout
+    factor = torch.neg(A, out=work).T  # the transpose has LAPACK's layout, so nothing is copied
+    factor.diagonal().add_(shift)
+    _, failed = torch.linalg.cholesky_ex(factor, out=(factor, A.new_empty((), dtype=torch.int32)))
     return None if failed else factor
 
 
@@ -76,7 +75,7 @@ def _solve(factor: Tensor, v: Tensor) -> Tensor:
 
 def _lanczos(
     apply: Callable[[Tensor], Tensor], v: Tensor, every: int, most: int
-) -> Iterator[tuple[np.ndarray, Tensor]]:
+) -> Iterator[tuple[list[float], Tensor]]:
     """The Ritz values and the leading Ritz vector, after every so many steps."""
     basis, projected = v.new_empty((most, len(v))), v.new_zeros((most, most))
     for k in range(1, most + 1):
@@ -87,9 +86,9 @@ def _lanczos(
         v = torch.addmv(v, known.T, overlap, alpha=-1)
         v = torch.addmv(v, known.T, known.mv(v), alpha=-1)  # twice, to stay orthogonal
         if k % every == 0:
-            small = projected[:k, :k].cpu().numpy()
-            if not np.isfinite(small).all():
+            small = projected[:k, :k].cpu()
+            if not small.isfinite().all():
                 return
-            values, vectors = np.linalg.eigh(small)
-            best = v.new_tensor(vectors[:, -1]) @ known
-            yield values, best / best.norm()
+            values, vectors = torch.linalg.eigh(small)
+            best = vectors[:, -1].to(v.device) @ known
+            yield values.tolist(), best / best.norm()

@@ -35,7 +35,8 @@ class BlackBox:
     def __init__(self, oracle: Oracle, space: Composite, capacity: int, like: Tensor) -> None:
         self.oracle, self.space = oracle, space
         self.memory = Memory(capacity, space, like, oracle.read) if capacity else None
-        self.remembers = capacity > 0
+        self.remembers = capacity > 0  # the run suspends this while F keeps changing
+        self.last_failure = -math.inf  # the last call whose answer was not finite
         self.latest: Point | None = None  # the last finite answer
         self.steepness = 0.0  # the norm of its gradient
         self.contradicted = False  # the answers fit no one convex function
@@ -45,6 +46,7 @@ class BlackBox:
         self, x: Tensor, epoch: Epoch | None, *scalars: Tensor
     ) -> tuple[Point, Sequence[float]]:
         F, g = self.oracle(x)
+        memory = self.memory if self.remembers else None
         own = [F, self.space.value(x), g.dot(x), (g * x).abs_().sum(), g.dot(g)]
         if epoch:
             own += [g.dot(epoch.y.x), epoch.y.cut.slope.dot(x)]
@@ -52,14 +54,15 @@ class BlackBox:
         # against every cut; a step from v follows x, and a first trial if that is rejected.
         centers = [x] if scalars or not epoch else []
         centers += [epoch.v] if epoch and not (scalars and epoch.A) else []
-        staged = self.memory.stage(g, *centers) if self.memory else []
+        staged = memory.stage(g, *centers) if memory else []
         read = self.oracle.read(*own, *scalars, *staged)
         numbers = read[: len(own) + len(scalars)].tolist()
         value, psi, height, terms, squared_norm = numbers[:5]
 
         if not math.isfinite(value + terms + squared_norm) or math.isinf(psi):
-            if self.memory:
-                self.memory.abandon()
+            if memory:
+                memory.abandon()
+            self.last_failure = self.oracle.evaluations
             return Point(x, math.inf, 0.0, Cut(-math.inf, g, 0.0)), numbers[len(own) :]
         size = abs(value) + terms + (0.0 if math.isnan(psi) else abs(psi))
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
@@ -69,10 +72,10 @@ class BlackBox:
             y = epoch.y
             excess = max(cut.offset + numbers[5] - y.F, y.cut.offset + numbers[6] - value)
             self.contradicted |= excess > self.tolerance(cut.error + y.cut.error)
-        if self.memory:
-            self.memory.commit(read[len(numbers) :], cut.offset, cut.error)
+        if memory:
+            memory.commit(read[len(numbers) :], cut.offset, cut.error)
             if centers[0] is x:
-                self._check_cuts(self.memory, point)
+                self._check_cuts(memory, point)
         return point, numbers[len(own) :]
 
     def tolerance(self, error: float | np.ndarray) -> float | np.ndarray:
@@ -89,7 +92,7 @@ class BlackBox:
 
     def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
         cut, memory = x.cut, self.memory
-        if memory:
+        if memory and self.remembers:
             own = memory.find(x.cut)
             with np.errstate(all="ignore"):
                 w, above = Subproblem(memory, self.space, v, a).solve(memory.weights, eps / 16, own)
@@ -106,5 +109,5 @@ class BlackBox:
         if self.memory:
             self.memory.clear()
 
-    def length(self, x: Tensor) -> float:
-        return math.sqrt(self.oracle.read(torch.dot(x, x))[0])
+    def lengths(self, *vectors: Tensor) -> list[float]:
+        return np.sqrt(self.oracle.read(*(torch.dot(x, x) for x in vectors))).tolist()

@@ -20,6 +20,8 @@ from .subproblem import Subproblem
 
 FARSIGHT = 32  # the mix comes from a mirror step this many times the epoch's whole weight
 
+Ball = tuple[Tensor, float] | None
+
 
 class Certifier:
     def __init__(self, problem: BlackBox, like: Tensor) -> None:
@@ -35,34 +37,46 @@ class Certifier:
                 self.free = mask.nonzero().squeeze(1)
 
     def bound(
-        self, epoch: Epoch, reach: float, target: float, ball: tuple[Tensor, float] | None
+        self, epoch: Epoch, reach: float, target: float, ball: Ball
     ) -> float:
         """A lower bound, or -inf. ``ball``, a centre and a radius, holds a minimiser."""
         memory, y = self.problem.memory, epoch.y
-        if memory:
+        if not memory:
+            return self._best([epoch.model, y.cut], np.array([1.0, 0.0]), y.x, reach, ball)
+        # On a bounded domain the slope must nearly vanish, which near the end takes a
+        # more exact mix, from a step whose best length is found by trial.
+        longer = epoch.eps <= target and (ball or not self.space.quadratic)
+        w, best = memory.proof_weights if memory.proof_weights.any() else memory.weights, -math.inf
+        tolerance = max(target, epoch.eps) / 16
+        if longer:
+            slope, size = self.problem.lengths(epoch.model.slope, y.x)
+            reach, tolerance = min(reach, max(size, 1.0) / slope if slope else reach), target * 1e-6
+        for power in range(1, 7 if longer else 2):
             with np.errstate(all="ignore"):
-                subproblem = Subproblem(memory, self.space, y.x, FARSIGHT * reach)
-                guess = memory.proof_weights if memory.proof_weights.any() else memory.weights
-                w, _ = subproblem.solve(guess, max(target, epoch.eps) / 16)
-            memory.proof_weights[:] = 0.0
-            memory.proof_weights[: len(w)] = w
+                subproblem = Subproblem(memory, self.space, y.x, FARSIGHT**power * reach)
+                w, _ = subproblem.solve(w, tolerance)
             memory.touch(w)
-            cuts = [memory.mix(w)]
-        else:
-            cuts = [epoch.model, y.cut]
-        bounds = [self._on_ball(cut, y.x, reach, *ball) for cut in cuts if ball]
+            if power == 1:
+                memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))
+            bound = self._best([memory.mix(w)], w, y.x, reach, ball)
+            best, worse = max(best, bound), bound < best
+            if worse or y.objective - best <= target:
+                break
+        return best
+
+    def _best(self, cuts: list[Cut], w: np.ndarray, y: Tensor, reach: float, ball: Ball) -> float:
+        bounds = [self._on_ball(cut, y, reach, *ball) for cut in cuts if ball]
         if self.coercive:
-            bounds += map(self._everywhere, cuts if self.free is None else self._levelled(cuts))
+            bounds += map(self._everywhere, cuts if self.free is None else self._levelled(cuts, w))
         return max(filter(math.isfinite, bounds), default=-math.inf)
 
-    def _levelled(self, cuts: list[Cut]) -> list[Cut]:
+    def _levelled(self, cuts: list[Cut], w: np.ndarray) -> list[Cut]:
         """A nearby mix with no slope on the free entries, if there is one."""
         assert self.free is not None
         if memory := self.problem.memory:
             slopes = memory.slopes[: memory.count].index_select(1, self.free)
-            w = memory.proof_weights[: memory.count]
         else:
-            slopes, w = torch.stack([cut.slope[self.free] for cut in cuts]), np.array([1.0, 0.0])
+            slopes = torch.stack([cut.slope[self.free] for cut in cuts])
         level = _level_weights(self.oracle.gather(slopes), w, self.eps)
         if level is None:
             return []

@@ -21,6 +21,11 @@ MAX_BACKTRACKS = 150
 CALLS_PER_CERTIFICATE = 16
 WARY_STEPS = 3  # after F changed, this many steps in a row must find it unchanged
 
+_BLOCKED = (
+    "The line search finds no useful step: the loss is not finite near the parameters, or its "
+    "gradient is wrong. If the loss has a domain, keep inside it with a projection."
+)
+
 
 @dataclass
 class Ledger:
@@ -133,7 +138,7 @@ class Run:
 
     def _begin_at(self, y: Point, L: float | None) -> None:
         problem, space, calls = self.problem, self.space, self.oracle.evaluations
-        scale = max(problem.length(y.x), 1.0)
+        scale = max(*problem.lengths(y.x), 1.0)
         # The first trial is as long as x, whatever the objective's scale and offset.
         L = L or problem.steepness / scale or (abs(y.psi) / scale**2 if abs(y.psi) > 0 else 1.0)
         if not self.options.restart:
@@ -165,11 +170,12 @@ class Run:
         audited = self.ledger.wary > 0 or self.ledger.outcome is not Outcome.RUNNING
         if audited:
             self.audit()
+        self.problem.remembers = self.problem.memory is not None and not self.ledger.drift
         epoch = self._line_search(audited)
         now = self.now
         self._check_bounded(epoch)
         if epoch.steps:
-            epoch = replace(epoch, L=max(epoch.L, self._least_L(epoch.y)))
+            epoch = replace(epoch, L=max(epoch.L, self._least_L(epoch)))
         following = self._following(epoch)
         self._certify(epoch, ending=following.steps < epoch.steps)
 
@@ -179,6 +185,8 @@ class Run:
         if epoch.backtracks and outcome is Outcome.RUNNING:
             outcome = Outcome.STALLED
         newly_ended = outcome is not Outcome.RUNNING and outcome is not self.ledger.outcome
+        if newly_ended and outcome is not Outcome.CERTIFIED and calls - self.problem.last_failure < 8:
+            self.warn(_BLOCKED)
         if newly_ended and self._witness_disagrees():
             self._changed(epoch.y.x)
         else:
@@ -216,10 +224,7 @@ class Run:
             if not epoch.backtracks:
                 return epoch
             now.epoch = epoch
-        self.warn(
-            "The line search found no acceptable step, however short. The gradient may be wrong, "
-            "or the loss not finite near the parameters; a domain belongs in a projection."
-        )
+        self.warn(_BLOCKED)
         return replace(self.now.epoch, L=L, backtracks=MAX_BACKTRACKS)
 
     def _following(self, epoch: Epoch) -> Epoch:
@@ -229,14 +234,16 @@ class Run:
             return halving(epoch, optimal_value, self.now.L0)
         return self.now.restarts.after(epoch, self._least_eps(epoch.y))
 
-    def _least_L(self, y: Point) -> float:
+    def _least_L(self, epoch: Epoch) -> float:
         """Where every step is accepted, L must not sink until steps overflow or blur a prox."""
-        eps, scale = self.finfo.eps, self.now.scale
-        if self.space.separable:
-            ratio = eps**2 / scale
-        else:
-            ratio = math.sqrt(eps) / max(self.problem.length(y.x), scale)
-        return max(ratio * self.problem.steepness, math.sqrt(self.finfo.tiny))
+        problem, eps, scale = self.problem, self.finfo.eps, self.now.scale
+        least = max(eps**2 * problem.steepness / scale, math.sqrt(self.finfo.tiny))
+        if self.space.quadratic:
+            return least
+        # The subproblem of a memory turns stiff long before a projection loses its digits.
+        stretch = 1e4 if problem.remembers else 1 / math.sqrt(eps)
+        slope, size = problem.lengths(epoch.model.slope, epoch.y.x)
+        return max(least, slope / max(size, scale) / stretch)
 
     def _check_bounded(self, epoch: Epoch) -> None:
         now, y = self.now, epoch.y

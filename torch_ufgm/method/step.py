@@ -64,6 +64,9 @@ class Epoch:
     def at(cls, y: Point, eps: float, L: float) -> Epoch:
         return cls(origin=y.x, y=y, v=y.x, model=y.cut, eps=eps, L=L)
 
+    def backtracked(self) -> Epoch:
+        return replace(self, L=2 * self.L, backtracks=self.backtracks + 1)
+
 
 class Space(Protocol):
     """Ψ and the Bregman distance ξ. Scalars are tensors, so that a device need not wait."""
@@ -103,7 +106,6 @@ class Problem(Protocol):
 def attempt(problem: Problem, epoch: Epoch) -> Epoch:
     """One trial of the line search: a step with L halved after it, or no step and L doubled."""
     space, y, v, L, eps = problem.space, epoch.y, epoch.v, epoch.L, epoch.eps
-    rejected = replace(epoch, L=2 * L, backtracks=epoch.backtracks + 1)
     first = epoch.A == 0  # then tau = 1, x is y and the new v is x̂, which saves work
 
     a = (1 + math.sqrt(1 + 4 * L * epoch.A)) / (2 * L)  # the root of L a² = A + a
@@ -111,19 +113,21 @@ def attempt(problem: Problem, epoch: Epoch) -> Epoch:
     tau = a / A
     x = y if first else problem.evaluate(y.x.lerp(v, tau), epoch)[0]
     if x.F == math.inf:
-        return rejected
+        return epoch.backtracked()
     cut, x_hat = problem.descend(x, v, a, eps)
     y_next = x_hat if first else y.x.lerp(x_hat, tau)
     model = cut if first else epoch.model.toward(cut, tau)
     v_next = x_hat if first else space.mirror(epoch.origin, model.slope, A)
 
-    scalars = [space.squared_norm(y_next - x.x), space.divergence(epoch.origin, v_next)]
+    move = y_next - x.x
+    scalars = [space.squared_norm(move), space.divergence(epoch.origin, v_next)]
     if problem.remembers:
         scalars += [space.pairing(cut.slope, x_hat), space.pairing(model.slope, v_next)]
         scalars += [space.value(v_next)]
     else:
-        scalars += [space.pairing(cut.slope, y_next - x.x)]
+        scalars += [space.pairing(cut.slope, move)]
     trial, (distance, travelled, *read) = problem.evaluate(y_next, epoch, *scalars)
+    travelled = max(travelled, 0.0)  # a divergence can round below zero
     allowance = L / 2 * distance + eps * tau / 2 + x.cut.error
 
     if problem.remembers:
@@ -138,5 +142,5 @@ def attempt(problem: Problem, epoch: Epoch) -> Epoch:
     else:
         accepted = trial.F <= x.F + read[0] + allowance and trial.F < math.inf
     if not accepted:
-        return rejected
+        return epoch.backtracked()
     return Epoch(epoch.origin, trial, v_next, model, eps, L / 2, A, travelled, epoch.steps + 1)

@@ -17,6 +17,7 @@ class Progress:
     marked: int
     objective: float = math.inf
     gap: float = math.inf
+    eps: float = math.inf
 
     def verdict(
         self, epoch: Epoch, calls: int, gap: float, target: float
@@ -25,12 +26,13 @@ class Progress:
             return Outcome.CERTIFIED
         y, noise = epoch.y, epoch.y.cut.error
         aimed_past_target = epoch.eps <= max(target / 16, 2 * noise)
-        if math.isnan(y.psi):  # F alone may move either way, and moves long after F + Ψ settles
-            value, gain = y.F, 0.0 if epoch.eps <= max(target / 1e3, 2 * noise) else math.inf
+        if math.isnan(y.psi):  # with no objective to watch, the restarts' eps stands in for the gap
+            gained = epoch.eps > max(target, 2 * noise) or self.eps > epoch.eps > target / 1e3
         else:
-            value, gain = y.objective, self.objective - y.objective
-        if gain > max(target / 10, noise) or gap < 0.9 * self.gap - noise:
-            self.marked, self.objective, self.gap = calls, min(value, self.objective), gap
+            gained = self.objective - y.objective > max(target / 10, noise)
+        if gained or gap < 0.9 * self.gap - noise:
+            self.marked, self.gap, self.eps = calls, gap, epoch.eps
+            self.objective = min(self.objective, y.objective)
 
         patience = max(50 if gap == math.inf else 100, (self.marked - self.begun) // 2)
         if calls - self.marked <= (1 if aimed_past_target else 6) * patience:

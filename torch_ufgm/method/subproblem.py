@@ -17,7 +17,8 @@ from .composite import Composite, signs
 from .memory import Memory
 from .simplex_qp import simplex_qp
 
-NEWTON_STEPS = 20
+NEWTON_STEPS = 16
+CHEAP_STEPS = 4  # of them, before each pays a mirror step per cut for the true curvature
 CHUNK = 1 << 22  # entries of the slopes that one product may copy
 
 
@@ -46,14 +47,21 @@ class Subproblem:
 
     def _newton(self, w: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Maximise quadratic models of the dual, using only mirror steps and no value of Ψ."""
-        heights = self._heights(w)
+        heights, errors = self._heights(w), self.memory.errors[: self.k]
         H = None
-        for _ in range(NEWTON_STEPS):
-            if not heights.max() - w @ heights > tolerance + w @ self.memory.errors[: self.k]:
+        for done in range(NEWTON_STEPS):
+            noise = w @ errors + (0.0 if H is None else self.eps * (w @ H.diagonal()))
+            if not heights.max() - w @ heights > tolerance + noise:
                 break
+            rows = np.arange(self.k)
             if H is None or self.space.separable:
                 H = self._hessian(w)
-            goal = simplex_qp(H, heights + H @ w, w, tolerance / 2, 4 * self.eps)
+            elif done >= CHEAP_STEPS:
+                rows = rows[(w > 0) | (heights > w @ heights)]
+                H = self._measured_hessian(w, rows)
+            goal, part = np.zeros(self.k), np.ix_(rows, rows)
+            b = (heights + H @ w)[rows]
+            goal[rows] = simplex_qp(H[part], b, w[rows], tolerance / 2, 4 * self.eps)
             if not (goal - w) @ (heights - w @ heights) > 0:
                 break
             w_next, heights_next = self._search(w, goal, heights)
@@ -103,6 +111,25 @@ class Subproblem:
             columns = memory.slopes[: self.k].index_select(1, index).mul_(response[index].sqrt())
             H.addmm_(columns, columns.T)
         return self.ridge_hessian + memory.read(H).reshape(self.k, self.k)
+
+    def _measured_hessian(self, w: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The dual's curvature among ``rows``, by finite differences."""
+        memory, space, a = self.memory, self.space, self.a
+        slope, slopes = memory.mix(w).slope, memory.slopes[: self.k]
+        size, *squares = memory.read(
+            (slope.abs() + self.center.abs() / a).square().sum(),
+            *(slopes[row].dot(slopes[row]) for row in rows),
+        )
+        base, columns = space.mirror(self.center, slope, a), []
+        for row, square in zip(rows, squares, strict=True):
+            nudge = math.sqrt(self.eps * size / square) if size and square else 1.0
+            moved = space.mirror(self.center, slope.add(slopes[row], alpha=-nudge), a)
+            columns.append(slopes.mv(moved - base) / nudge)
+        measured = np.nan_to_num(memory.read(*columns).reshape(len(rows), -1)[:, rows])
+        values, vectors = np.linalg.eigh(measured + measured.T)
+        H = np.zeros((self.k, self.k))
+        H[np.ix_(rows, rows)] = vectors * (np.abs(values) / 2) @ vectors.T
+        return H
 
 
 def _bfgs(H: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -1,0 +1,176 @@
+"""The data matrix, dense or sparse, and the products that the solver needs of it."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CHUNK = 1 << 20  # entries that a product may copy at a time
+SPARSE_COST = 100  # dense multiply-adds that take as long as a sparse one
+
+
+class Dense:
+    def __init__(self, X: Tensor) -> None:
+        self.X = X
+        self.rows, self.columns = X.shape
+        self.device = X.device
+
+    def mv(self, w: Tensor) -> Tensor:
+        return self.X.mv(w)
+
+    def rmv(self, a: Tensor) -> Tensor:
+        return a @ self.X
+
+    def take(self, rows: Tensor) -> Dense:
+        return Dense(self.X.index_select(0, rows))
+
+    def take_columns(self, columns: Tensor) -> Dense:
+        return Dense(self.X.index_select(1, columns))
+
+    def _chunks(self, *alongside: Tensor) -> Any:
+        size = max(CHUNK // self.columns, 1)
+        return zip(self.X.split(size), *(t.split(size) for t in alongside), strict=True)
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        """The diagonal of ``Xᵀ diag(weights) X``."""
+        return torch.stack([w @ X.square() for X, w in self._chunks(weights)]).sum(0)
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        """The diagonal of ``X diag(weights) Xᵀ``."""
+        return torch.cat([X.square().mv(weights) for (X,) in self._chunks()])
+
+    def add_gram(self, gram: Tensor, rows: Tensor, weights: Tensor) -> None:
+        """Add ``weight · x xᵀ`` for each of ``rows``; a wider ``gram`` appends a 1 to x."""
+        size = max(CHUNK // self.columns, 1)
+        for start in range(0, len(rows), size):
+            whole = len(rows) <= size
+            part = self.X.index_select(0, rows if whole else rows[start : start + size])
+            if len(gram) > self.columns:
+                part = torch.nn.functional.pad(part, (0, 1), value=1.0)
+            gram.addmm_(part.T * (weights if whole else weights[start : start + size]), part)
+
+    def kernel(self, weights: Tensor) -> Tensor:
+        """``X diag(weights) Xᵀ``."""
+        return (self.X * weights) @ self.X.T
+
+
+class Sparse:
+    """Products run on the device. Rows are picked, and transposed, by SciPy on the host."""
+
+    def __init__(self, X: Any, device: torch.device) -> None:
+        self.X, self.device = X, device
+        self.rows, self.columns = X.shape
+
+    def _tensor(self, X: Any) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            parts = map(as_tensor, (X.indptr, X.indices, X.data))
+            return torch.sparse_csr_tensor(
+                *parts, X.shape, device=self.device, check_invariants=False
+            )
+
+    @cached_property
+    def _forward(self) -> Tensor:
+        return self._tensor(self.X)
+
+    @cached_property
+    def _backward(self) -> Tensor:
+        return self._tensor(self.X.T.tocsr())
+
+    @cached_property
+    def _squared(self) -> Any:
+        return type(self.X)((self.X.data**2, self.X.indices, self.X.indptr), self.X.shape)
+
+    def _back(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
+    def mv(self, w: Tensor) -> Tensor:
+        return self._forward.mv(w)
+
+    def rmv(self, a: Tensor) -> Tensor:
+        return self._backward.mv(a)
+
+    def take(self, rows: Tensor) -> Sparse:
+        return Sparse(self.X[_host(rows)], self.device)
+
+    def take_columns(self, columns: Tensor) -> Sparse:
+        return Sparse(self.X[:, _host(columns)].sorted_indices(), self.device)
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        return self._back(self._squared.T @ _host(weights))
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        return self._back(self._squared @ _host(weights))
+
+    def add_gram(self, gram: Tensor, rows: Tensor, weights: Tensor) -> None:
+        part, d = self.X[_host(rows)], self.columns
+        counts = np.diff(part.indptr)
+        if SPARSE_COST * np.square(counts, dtype=float).sum() < len(rows) * d**2 - 10 * CHUNK:
+            weighted = part.copy()
+            weighted.data *= np.repeat(_host(weights), counts)
+            gram[:d, :d] += self._back((part.T.tocsr() @ weighted).toarray())
+            if len(gram) > d:
+                border = self._back(part.T @ _host(weights))
+                gram[d] += torch.cat([border, weights.sum(0, keepdim=True)])
+                gram[:d, d] += border
+            return
+        size = max(CHUNK // d, 1)
+        for start in range(0, len(rows), size):
+            block = self._back((part if len(rows) <= size else part[start : start + size]).toarray())
+            every = torch.arange(len(block), device=self.device)
+            Dense(block).add_gram(gram, every, weights[start : start + size])
+
+    def kernel(self, weights: Tensor) -> Tensor:
+        weighted = self.X.copy()
+        weighted.data *= _host(weights)[weighted.indices]
+        return self._back((weighted @ self.X.T).toarray())
+
+
+Design = Dense | Sparse
+
+
+def _host(values: Tensor) -> np.ndarray:
+    return values.cpu().numpy()
+
+
+def as_tensor(array: np.ndarray) -> Tensor:
+    """A view of the array if possible. Nothing writes to it, so it may be read-only."""
+    if min(array.strides, default=0) < 0:
+        array = array.copy()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def centred(X: Design) -> tuple[Design, Tensor | None]:
+    """A centred copy and its means, if some column varies too little beside its mean to resolve."""
+    if isinstance(X, Dense):
+        even = X.X.new_full((X.rows,), 1 / X.rows)
+        means = X.rmv(even)
+        offset = means.square() > (1 - 1e-3) * X.column_squares(even)
+        if offset.any() and (offset & (varies := X.X.amin(0) < X.X.amax(0))).any():
+            means = torch.where(varies, means, X.X[0])  # constants, exactly
+            return Dense(X.X - means), means
+    return X, None
+
+
+def design(X: Any, device: torch.device) -> Design:
+    """Wrap a float64 array, tensor or CSR matrix. Only a small or mostly full one turns dense."""
+    if isinstance(X, Tensor):
+        return Dense(X.to(device))
+    if not isinstance(X, np.ndarray):
+        if X.shape[0] * X.shape[1] > max(CHUNK // 4, 3 * X.nnz):
+            if not X.has_canonical_format:
+                X = X.copy()
+                X.sum_duplicates()
+            if max(X.nnz, *X.shape) < 2**31:  # torch would narrow the indices at every product
+                indices = (i.astype(np.int32, copy=False) for i in (X.indices, X.indptr))
+                X = type(X)((X.data, *indices), X.shape)
+            return Sparse(X, device)
+        X = X.toarray()
+    return Dense(as_tensor(X).to(device))

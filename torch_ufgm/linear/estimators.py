@@ -1,0 +1,203 @@
+"""The estimators. Each turns its arguments into a loss and a penalty."""
+
+from __future__ import annotations
+
+import math
+import os
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.multiclass import check_classification_targets
+
+from .base import LinearEstimator
+from .inputs import class_weights, on_host, sample_weights
+from .terms import Loss
+
+_PENALTY = {
+    "C": [Interval(Real, 0, None, closed="neither")],
+    "penalty": [StrOptions({"l2", "l1", "elasticnet"})],
+    "l1_ratio": [Interval(Real, 0, 1, closed="both")],
+}
+
+
+def _penalty(name: str, l1_ratio: float) -> tuple[float, float]:
+    l1 = {"l2": 0.0, "l1": 1.0}.get(name, float(l1_ratio))
+    return l1, 1 - l1
+
+
+def _loss(device: torch.device, *columns: Any, **shape: float) -> Loss:
+    """From the target, weight, lower and upper bound, each an array or one number."""
+    rows = np.array(np.broadcast_arrays(*columns), dtype=np.float64)
+    return Loss(*torch.from_numpy(rows).to(device), **shape)
+
+
+class LinearSVC(ClassifierMixin, LinearEstimator):
+    """A linear SVM: minimises ``C Σ weight · loss + penalty``, one class against the rest.
+
+    The penalty is ``‖w‖² / 2``, ``‖w‖₁``, or ``l1_ratio`` of the second and the rest of the first.
+    The intercept is not penalised. ``tol`` is a relative duality gap, and ``dual_gap_`` the one
+    proved (the largest, with several classes). ``log_dir`` is a folder for TensorBoard logs.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **LinearEstimator._parameter_constraints,
+        **_PENALTY,
+        "loss": [StrOptions({"hinge", "squared_hinge"})],
+        "class_weight": [None, dict, StrOptions({"balanced"})],
+    }
+
+    def __init__(
+        self,
+        penalty: str = "l2",
+        loss: str = "hinge",
+        *,
+        C: float = 1.0,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        device: str | torch.device | None = None,
+        verbose: int = 0,
+        log_dir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.penalty, self.loss, self.C, self.l1_ratio = penalty, loss, C, l1_ratio
+        self.class_weight = class_weight
+        self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVC:
+        with self._fitting(X, y) as (X, y, device):
+            classes, labels = np.unique(y, return_inverse=True)
+            if len(classes) > 2:  # any two values are labels; more might be a regression target
+                check_classification_targets(y)
+            weights = sample_weights(sample_weight, len(y))
+            totals = np.bincount(labels, weights)
+            per_class = class_weights(self.class_weight, classes, totals)
+            if np.count_nonzero(per_class * totals) < 2:
+                raise ValueError(
+                    "LinearSVC needs samples of at least 2 classes, but the data has only one "
+                    "class with a weight above zero"
+                )
+            squared = self.loss == "squared_hinge"
+            most, losses = math.inf if squared else 1.0, []
+            for positive in [1] if len(classes) == 2 else range(len(classes)):
+                own = labels == positive
+                # As in LIBLINEAR, "the rest" of several classes carries no class weight.
+                factor = per_class[labels] if len(classes) == 2 else np.where(own, per_class[positive], 1)
+                bounds = np.where(own, 0.0, -most), np.where(own, most, 0.0)
+                columns = 2.0 * own - 1, self.C * weights * factor, *bounds
+                losses.append(_loss(device, *columns, softness=0.5 * squared))
+            self.coef_, self.intercept_ = self._solve(X, losses, *_penalty(self.penalty, self.l1_ratio))
+            self.classes_ = classes
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """A score per sample for two classes; one per sample and class for more."""
+        scores = self._decide(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        return super().score(X, on_host(y), on_host(sample_weight))
+
+
+class _Regressor(RegressorMixin, LinearEstimator):
+    def predict(self, X: Any) -> np.ndarray:
+        return self._decide(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        return super().score(X, on_host(y), on_host(sample_weight))
+
+
+class LinearSVR(_Regressor):
+    """Support vector regression: minimises ``C Σ weight · loss + penalty``.
+
+    The loss ignores residuals up to ``epsilon``. Other arguments are as in :class:`LinearSVC`.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **LinearEstimator._parameter_constraints,
+        **_PENALTY,
+        "epsilon": [Interval(Real, 0, None, closed="left")],
+        "loss": [StrOptions({"epsilon_insensitive", "squared_epsilon_insensitive"})],
+    }
+
+    def __init__(
+        self,
+        *,
+        epsilon: float = 0.0,
+        loss: str = "epsilon_insensitive",
+        C: float = 1.0,
+        penalty: str = "l2",
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        device: str | torch.device | None = None,
+        verbose: int = 0,
+        log_dir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.epsilon, self.loss, self.C = epsilon, loss, C
+        self.penalty, self.l1_ratio = penalty, l1_ratio
+        self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVR:
+        with self._fitting(X, y, y_numeric=True) as (X, y, device):
+            squared = self.loss.startswith("squared")
+            most, weights = math.inf if squared else 1.0, sample_weights(sample_weight, len(y))
+            shape = {"tube": float(self.epsilon), "softness": 0.5 * squared}
+            loss = _loss(device, y, self.C * weights, -most, most, **shape)
+            penalty = _penalty(self.penalty, self.l1_ratio)
+            (self.coef_,), self.intercept_ = self._solve(X, [loss], *penalty)
+        return self
+
+
+class QuantileRegressor(_Regressor):
+    """Quantile regression: minimises the weighted mean pinball loss plus ``alpha ‖w‖₁``.
+
+    Other arguments are as in :class:`LinearSVC`.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **LinearEstimator._parameter_constraints,
+        "quantile": [Interval(Real, 0, 1, closed="neither")],
+        "alpha": [Interval(Real, 0, None, closed="left")],
+    }
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        device: str | torch.device | None = None,
+        verbose: int = 0,
+        log_dir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.quantile, self.alpha = quantile, alpha
+        self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # the default alpha shrinks hard
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
+        with self._fitting(X, y, y_numeric=True) as (X, y, device):
+            weights = sample_weights(sample_weight, len(y))
+            loss = _loss(device, y, weights / weights.sum(), self.quantile - 1, self.quantile)
+            (self.coef_,), intercept = self._solve(X, [loss], float(self.alpha), 0.0)
+            self.intercept_ = float(intercept[0])
+        return self

@@ -1,0 +1,56 @@
+"""From what users pass to checked arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from sklearn.utils.validation import check_array
+from torch import Tensor
+
+
+def on_host(data: Any) -> Any:
+    """A tensor as a NumPy array or a SciPy matrix; anything else as it is."""
+    if not isinstance(data, Tensor):
+        return data
+    data = data.detach().cpu()
+    if data.dtype is torch.bfloat16:
+        data = data.float()
+    if data.layout is torch.strided or data.ndim != 2:
+        return data.to_dense().numpy()
+    data = data.to_sparse_coo().coalesce()
+    return scipy.sparse.csr_array((data.values().numpy(), data.indices().numpy()), data.shape)
+
+
+def sample_weights(weights: Any, samples: int) -> np.ndarray:
+    weights = on_host(1.0 if weights is None else weights)
+    if np.isscalar(weights):
+        checked = np.full(samples, weights, dtype=np.float64)
+    else:
+        checked = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if checked.shape != (samples,):
+        raise ValueError(f"sample_weight has shape {checked.shape}, but there are {samples} samples")
+    if not (np.isfinite(checked) & (checked >= 0)).all():
+        raise ValueError("sample_weight must be finite and not negative")
+    if not checked.any():
+        raise ValueError("sample_weight must hold at least one weight that is not zero")
+    return checked
+
+
+def class_weights(setting: Any, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """One weight per class. ``totals`` are sums of sample weights, so they act as repeats."""
+    if setting is None:
+        return np.ones(len(classes))
+    if isinstance(setting, str):
+        present = totals > 0
+        return totals.sum() / present.sum() / np.where(present, totals, np.inf)
+    labels = classes.tolist()
+    # A fold of a cross-validation may lack a class, but a slip also leaves a class unnamed.
+    if (unknown := setting.keys() - set(labels)) and set(labels) - setting.keys():
+        raise ValueError(f"class_weight names {unknown}, which are not among the classes {labels}")
+    weights = np.array([setting.get(label, 1.0) for label in labels], dtype=np.float64)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("class_weight must be finite and not negative")
+    return weights

@@ -1,0 +1,151 @@
+"""The geometry fitted to the active rows: ``ξ(u, x) = ‖x − u‖²_B / 2``, ``B = D + Xᵀ W X``.
+
+D is diagonal, and W is nonzero only on the active rows. A point carries its scores behind its
+coefficients, so that, once a direction is known, a trial costs no product with X.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .design import CHUNK, Design
+from .model import Model
+from .solves import Map, conjugate_gradients, inverse
+
+FACTOR_LIMIT = 1500  # the largest matrix that is factored,
+LAST_RESORT = 5000  # unless conjugate gradients keep falling short
+NARROW = 400  # up to this many columns, B itself is factored however few rows are active
+LEADING = 128  # columns that the iterative solver's preconditioner treats exactly
+
+
+
+class Metric:
+    """A ``Space`` for the method's step. ``fit`` sets B, and solves with it on the cheaper side."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._gram = model.loss.weight[:0]  # Xᵀ diag(self._gram_weights) X, updated by differences
+        self._gram_weights = torch.zeros_like(model.loss.weight)
+        self._kernel: Tensor | None = None  # X Xᵀ, if D is constant on the columns of X
+        self.limit, self._shortfalls = FACTOR_LIMIT, 0
+        self._zero = model.loss.weight.new_zeros(())
+
+    def fit(self, diagonal: Tensor, weights: Tensor, curvature: float, gradient: Tensor) -> float:
+        """Take ``D = diagonal`` and ``W = curvature · weights``; return ⟨gradient, B⁻¹ gradient⟩."""
+        model = self.model
+        self.diagonal, self.weights, self.curvature = diagonal, weights, curvature
+        if model.size <= min(NARROW, 2 * model.X.rows):
+            direction = self._by_columns(gradient)
+        elif not len(rows := weights.nonzero().squeeze(1)):
+            direction = gradient / diagonal
+        elif model.size <= min(len(rows), self.limit):
+            direction = self._by_columns(gradient)
+        elif len(rows) <= self.limit or (model.l2 and len(rows) < model.size):
+            direction = self._by_rows(gradient, rows)
+        else:
+            direction = self._matrix_free(gradient, rows)
+        self.gradient, self.direction = gradient, torch.cat([direction, model.scores(direction)])
+        self._squares = torch.cat([diagonal, curvature * weights])
+        return float(gradient.dot(direction))
+
+    def _by_columns(self, gradient: Tensor) -> Tensor:
+        size, change = len(gradient), self.weights
+        rows, fresh = change.nonzero().squeeze(1), True
+        if len(rows) * size**2 > CHUNK:  # enough work to be worth saving
+            difference = self.weights - self._gram_weights
+            if 2 * len(changed := difference.nonzero().squeeze(1)) < len(rows):
+                change, rows, fresh = difference, changed, False
+        if fresh:
+            self._gram = gradient.new_zeros((size, size))
+        self.model.X.add_gram(self._gram, rows, change.index_select(0, rows))
+        self._gram_weights = self.weights
+        B = self._gram * self.curvature
+        B.diagonal().add_(self.diagonal)
+        return inverse(B)(gradient)
+
+    def _by_rows(self, gradient: Tensor, rows: Tensor) -> Tensor:
+        """By Woodbury's identity, through ``K = W⁻¹ + X D⁻¹ Xᵀ`` on the active rows."""
+        model, spread = self.model, self.diagonal.reciprocal()
+        slack = (self.curvature * self.weights[rows]).reciprocal_()
+        plain = spread * gradient
+        if not model.l1 and model.l2 and model.X.rows <= FACTOR_LIMIT:
+            if self._kernel is None:
+                self._kernel = model.X.kernel(spread[: model.X.columns])
+            z = self._solve_kernel(self._kernel[rows][:, rows], slack, model.scores(plain)[rows])
+            return plain - spread * model.back(torch.zeros_like(self.weights).index_copy_(0, rows, z))
+        X = model.X.take(rows)
+        rhs = model.scores(plain, X)
+        if len(rows) <= self.limit:
+            z = self._solve_kernel(X.kernel(spread[: X.columns]), slack, rhs)
+        else:
+            most = float(gradient.dot(plain))
+
+            def done(z: Tensor, residual: Tensor) -> bool:
+                # The first bounds the direction's squared error, the second is its squared length.
+                error = float(residual.dot(residual / slack))
+                return error <= 0.01 * (most - float(rhs.dot(z)))
+
+            z = self._iterate(
+                lambda z: model.scores(spread * model.back(z, X), X).addcmul_(slack, z),
+                self._row_preconditioner(X, spread, slack),
+                rhs,
+                done,
+            )
+        return plain - spread * model.back(z, X)
+
+    def _solve_kernel(self, K: Tensor, slack: Tensor, rhs: Tensor) -> Tensor:
+        if self.model.intercept:
+            K += 1 / self.diagonal[-1]
+        K.diagonal().add_(slack)
+        return inverse(K)(rhs)
+
+    def _row_preconditioner(self, X: Design, spread: Tensor, slack: Tensor) -> Map:
+        """Inverts K with only the diagonal kept of all but its leading columns' part."""
+        model, own = self.model, spread[: X.columns]
+        energy = own * X.column_squares(1 / (X.row_squares(own) + slack))
+        leading = energy.topk(min(LEADING, X.columns)).indices
+        scale = 1 / (X.row_squares(own.index_fill(0, leading, 0.0)) + slack)
+        U = X.take_columns(leading)
+        core = torch.diag(1 / torch.cat([own[leading], spread[X.columns :]]))
+        U.add_gram(core, torch.arange(X.rows, device=X.device), scale)
+        solve = inverse(core)
+        return lambda r: scale * (r - model.scores(solve(model.back(scale * r, U)), U))
+
+    def _iterate(
+        self, apply: Map, precondition: Map, rhs: Tensor, done: Callable[[Tensor, Tensor], bool]
+    ) -> Tensor:
+        solution, met = conjugate_gradients(apply, precondition, rhs, done)
+        self._shortfalls = 0 if met else self._shortfalls + 1
+        if self._shortfalls > 10:
+            self.limit = LAST_RESORT
+        return solution
+
+    def _matrix_free(self, gradient: Tensor, rows: Tensor) -> Tensor:
+        model, X, W = self.model, self.model.X.take(rows), self.curvature * self.weights[rows]
+        scale = 1 / (self.diagonal + model.padded(X.column_squares(W), float(W.sum())))
+        enough = 1e-4 * float(gradient.dot(scale * gradient))
+        return self._iterate(
+            lambda d: model.back(W * model.scores(d, X), X).addcmul_(self.diagonal, d),
+            scale.mul,
+            gradient,
+            lambda _, residual: float(residual.dot(scale * residual)) <= enough,
+        )
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._zero
+
+    def pairing(self, slope: Tensor, x: Tensor) -> Tensor:
+        return slope.dot(x[: len(slope)])
+
+    def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
+        assert slope is self.gradient, "the metric serves the one step that it was fitted to"
+        return center.add(self.direction, alpha=-a)
+
+    def squared_norm(self, d: Tensor) -> Tensor:
+        return d.dot(self._squares * d)
+
+    def divergence(self, center: Tensor, x: Tensor) -> Tensor:
+        return self.squared_norm(x - center) / 2

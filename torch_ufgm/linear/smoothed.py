@@ -1,0 +1,123 @@
+"""The training problem with its kinks smoothed, as a ``Problem`` for the method's step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..method.step import Cut, Epoch, Point
+from .metric import Metric
+from .model import ROUNDING, Model
+from .terms import Loss, SmoothLoss
+
+
+class SmoothProblem:
+    """F is the smoothed loss plus the penalty, and Ψ is zero.
+
+    An L1 penalty is smoothed too: it is a second loss, on the coefficients scaled to their columns.
+    """
+
+    remembers = False
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.space = model, Metric(model)
+        self.sizes = [model.size, model.X.rows]  # a point is its coefficients, then its scores
+        penalised = model.padded(model.loss.weight.new_ones(model.X.columns))
+        self.ridge = model.l2 * penalised
+        self.scale = model.squares.sqrt()
+        # Coefficients with no ridge get a trace of curvature; solving by rows needs a larger one.
+        trace = 1e-14 if model.size <= model.X.rows else 1e-10
+        self.cushion = (self.ridge == 0) * model.squares * (model.mass * trace)
+        self.losses = [model.loss]
+        if model.l1:
+            zero = torch.zeros_like(penalised)
+            self.losses.append(Loss(zero, model.l1 / self.scale, -penalised, penalised))
+        self.evaluations = 0
+        self._share = 1.0
+        if model.l2 and model.size > model.X.rows:  # wide data is separable, or nearly
+            stiffness = model.mass * float(model.squares.mean()) / model.l2
+            self._share = min(1e3 / stiffness, 1.0)
+        self._no_slope = penalised[:0]
+
+    def centers(self, multipliers: Tensor) -> list[Tensor]:
+        """The data's multipliers, and those of an L1 penalty that balance them best."""
+        model = self.model
+        return [multipliers] + [
+            (model.back(model.loss.weight * multipliers) / -model.l1).clamp(l1.lower, l1.upper)
+            for l1 in self.losses[1:]
+        ]
+
+    def smooth(self, centers: Sequence[Tensor], sigma: float) -> None:
+        # Where the data's multipliers stay far inside their bounds, as when it is separable,
+        # their sigma is cut to match.
+        if largest := float(centers[0].abs().max()):
+            self._share = min(30 * largest, 2 * self._share, 1.0)
+        sigmas = [self._share * sigma, 3 * sigma]
+        self.terms = [SmoothLoss(*args) for args in zip(self.losses, centers, sigmas, strict=False)]
+
+    def _arguments(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The coefficients, and what each term takes."""
+        coef, scores = x.split_with_sizes(self.sizes)
+        return coef, [scores, self.scale * coef] if self.model.l1 else [scores]
+
+    def evaluate(
+        self, x: Tensor, epoch: Epoch | None, *scalars: Tensor
+    ) -> tuple[Point, Sequence[float]]:
+        """The value. A gradient costs a product with X, so it waits until a trial is accepted."""
+        self.evaluations += 1
+        coef, arguments = self._arguments(x)
+        self._shrink = self.ridge * coef
+        values = [term.move_to(at) for term, at in zip(self.terms, arguments, strict=True)]
+        ridge, *read = torch.stack([self._shrink.dot(coef), *values, *scalars]).tolist()
+        parts = [ridge / 2, *(value / t.sigma for value, t in zip(read, self.terms, strict=False))]
+        F = sum(parts) if math.isfinite(sum(parts)) else math.inf
+        cut = Cut(-math.inf, self._no_slope, ROUNDING * sum(map(abs, parts)))
+        return Point(x, F, 0.0, cut), read[len(values) :]
+
+    def linearise(self, point: Point) -> tuple[Point, float]:
+        """Fit the metric at the point evaluated last; give its gradient and ``‖gradient‖²_*``."""
+        data = self.terms[0]
+        gradient = self._shrink - self.model.back(data.pull)
+        diagonal = self.ridge.add(self.cushion, alpha=data.curvature)
+        for l1 in self.terms[1:]:
+            gradient -= self.scale * l1.pull
+            diagonal += l1.curvature * l1.active() * self.model.squares
+        decrement = self.space.fit(diagonal, data.active(), data.curvature, gradient)
+        self._fitted_multipliers = data.multipliers
+        return Point(point.x, point.F, 0.0, Cut(-math.inf, gradient, point.cut.error)), decrement
+
+    def guess_L(self, decrement: float) -> float:
+        """About the inverse of the best step length, from a few slopes along the step."""
+        d, changes = self._arguments(self.space.direction)
+        rises = [term.rise(change) for term, change in zip(self.terms, changes, strict=True)]
+        bend = float(d.dot(self.ridge * d))
+        low, low_slope, high, high_slope, t = 0.0, -decrement, math.inf, 0.0, 1.0
+        for _ in range(40):
+            slope = sum(rise(t) for rise in rises) + t * bend - decrement
+            if not abs(slope) > decrement / 10:
+                break
+            if slope < 0:
+                low, low_slope, high_slope = t, slope, high_slope / 2
+            else:
+                high, high_slope = t, slope
+            if high == math.inf:
+                t *= decrement / max(decrement + slope, decrement / 4)
+            else:
+                t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
+        return 1 / t
+
+    def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
+        return x.cut, self.space.mirror(v, x.cut.slope, a)
+
+    def predicted_multipliers(self) -> Tensor:
+        """Those after a full step, were the active rows to stay: they balance the penalty."""
+        change = self.space.direction[self.model.size :] * (self.space.weights > 0)
+        return self._fitted_multipliers.add(change, alpha=self.terms[0].curvature)
+
+    def coefficients(self, point: Point) -> Tensor:
+        """With exact zeros wherever an L1 penalty's multiplier is not at a bound."""
+        coef = point.x[: self.model.size]
+        return coef.masked_fill(self.terms[1].active() > 0, 0.0) if self.model.l1 else coef

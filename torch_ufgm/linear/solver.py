@@ -1,0 +1,92 @@
+"""The method of multipliers, whose smooth subproblems are solved by the package's own step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..method.step import Epoch, Point, attempt
+from .model import ROUNDING, Model
+from .smoothed import SmoothProblem
+
+MAX_BACKTRACKS = 60
+MAX_INNER_STEPS = 200
+
+
+@dataclass
+class Estimate:
+    """The best coefficients and multipliers so far, with what they prove."""
+
+    coef: Tensor
+    multipliers: Tensor
+    objective: float
+    lower_bound: float
+    gap: float = 1.0  # relative
+    steps: int = 0
+    evaluations: int = 0
+    backtracks: int = 0
+    L: float = 1.0
+
+
+def solve(
+    model: Model, warm: tuple[Tensor, Tensor] | None, tol: float, max_steps: int
+) -> Iterator[Estimate]:
+    """Yield the estimate after each update of the multipliers, until its gap is within ``tol``."""
+    problem, loss = SmoothProblem(model), model.loss
+    cold = model.padded(loss.weight.new_zeros(model.X.columns), model.offset)
+    coef, multipliers = warm or (cold, torch.zeros_like(loss.weight))
+    multipliers = multipliers.clamp(loss.lower, loss.upper)
+    bound = model.lower_bound(multipliers, coef) if warm else 0.0
+    best = Estimate(coef, multipliers, model.objective(coef), bound)
+    best.gap = model.gap(best.objective, best.lower_bound)
+    yield best
+
+    x, centers = torch.cat([coef, model.scores(coef)]), problem.centers(multipliers)
+    # At first the smoothing is wider than a typical residual, so that most rows are active.
+    spread = float(loss.weight.dot((loss.target - model.offset).abs())) / model.mass or 1.0
+    sigma = 0.3 / spread
+    while best.gap > tol and best.steps < max_steps:
+        problem.smooth(centers, sigma)
+        point = _minimise(problem, x, best, min(max_steps, best.steps + MAX_INNER_STEPS))
+        x, centers = point.x, [term.multipliers for term in problem.terms]
+        if sum(term.moved() for term in problem.terms) > point.cut.error:  # or it magnifies noise
+            sigma = min(2 * sigma, 1e9 / spread)
+
+        coef, multipliers = problem.coefficients(point), problem.predicted_multipliers()
+        if (objective := model.objective(coef)) < best.objective:
+            best.coef, best.objective = coef, objective
+        if (bound := model.lower_bound(multipliers, coef)) > best.lower_bound:
+            best.multipliers, best.lower_bound = multipliers, bound
+        best.gap = model.gap(best.objective, best.lower_bound)
+        best.evaluations = problem.evaluations
+        yield best
+
+
+def _minimise(problem: SmoothProblem, x: Tensor, run: Estimate, last_step: int) -> Point:
+    """Step until what is left to gain is small beside the move of the multipliers."""
+    point, unseen = problem.evaluate(x, None)[0], 0
+    while run.steps < last_step:
+        run.steps += 1
+        point, decrement = problem.linearise(point)
+        if not decrement > 0:
+            break
+        # The metric is new, so the method restarts. An eps in proportion to the expected gain
+        # makes the paper's test Armijo's.
+        run.L = problem.guess_L(decrement)
+        for _ in range(MAX_BACKTRACKS):
+            epoch = attempt(problem, Epoch.at(point, 0.98 * decrement / run.L, run.L))
+            if epoch.steps:
+                break
+            run.L, run.backtracks = epoch.L, run.backtracks + 1
+        else:
+            return problem.evaluate(point.x, None)[0]
+        point, full = epoch.y, run.L < 1.5
+        moved = sum(term.moved() for term in problem.terms)
+        # Gains below the rounding of F still improve the multipliers, for a while.
+        unseen += decrement <= max(point.cut.error, ROUNDING**2 * run.objective)
+        if decrement <= (moved if full else moved / 100) or unseen > 8:
+            break
+    return point
