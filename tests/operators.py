@@ -42,7 +42,9 @@ CASES = {
     "weighted ridge": Case(prox.Ridge(2, W), lambda cp, x: cp.sum(cp.multiply(W, x**2)), True),
     "l1": Case(prox.L1(2), lambda cp, x: 2 * l1(cp, x)),
     "weighted l1": Case(prox.L1(2, SOME), lambda cp, x: 2 * l1(cp, cp.multiply(SOME, x))),
-    "elastic net": Case(prox.ElasticNet(3, 2), lambda cp, x: 3 * l1(cp, x) + cp.sum_squares(x), True),
+    "elastic net": Case(
+        prox.ElasticNet(3, 2), lambda cp, x: 3 * l1(cp, x) + cp.sum_squares(x), True
+    ),
     "l2 norm": Case(prox.L2Norm(3), lambda cp, x: 3 * cp.norm(x, "fro")),
     "linf norm": Case(prox.LinfNorm(9), lambda cp, x: 9 * cp.max(cp.abs(x))),
     "group lasso by dim": Case(

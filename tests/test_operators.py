@@ -54,7 +54,9 @@ def test_other_dtypes(case, dtype, device):
     assert (p.dtype, p.device, case.op(p).dtype) == (dtype, z.device, dtype)
     assert case.op(p).isfinite()
     tolerance = 100 * torch.finfo(dtype).eps if dtype == torch.float32 else 0.05
-    torch.testing.assert_close(p.double(), case.op.prox(z.double(), 0.5), atol=tolerance, rtol=tolerance)
+    torch.testing.assert_close(
+        p.double(), case.op.prox(z.double(), 0.5), atol=tolerance, rtol=tolerance
+    )
 
 
 @every_case

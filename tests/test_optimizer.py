@@ -61,7 +61,10 @@ def test_lower_bound_never_exceeds_the_optimum(source, seed, memory, dtype):
     intercept = problem.get("intercept", True)
     svm = SVM(seed=seed, dtype=dtype, memory=memory, intercept=intercept, **options)
     for _ in range(70):
-        assert svm.steps(1).optimizer.status.lower_bound <= optimum + 1e-8 + 30 * torch.finfo(dtype).eps
+        assert (
+            svm.steps(1).optimizer.status.lower_bound
+            <= optimum + 1e-8 + 30 * torch.finfo(dtype).eps
+        )
     if memory == "auto":
         assert svm.optimizer.status.gap < (1e-6 if dtype == torch.float64 else 1e-2)
     elif source != "box":
@@ -75,7 +78,12 @@ def test_several_free_intercepts_are_certified():
     scores, own = X @ W + np.ones((60, 1)) @ b, np.eye(3)[labels]
     hinge = cp.sum(cp.max(scores + 1 - own, axis=1)) - cp.sum(cp.multiply(own, scores))
     optimum = solve(hinge + cp.sum_squares(W) / 2)
-    W, b, X, labels = parameter(np.zeros((8, 3))), parameter(np.zeros(3)), torch.tensor(X), torch.tensor(labels)
+    W, b, X, labels = (
+        parameter(np.zeros((8, 3))),
+        parameter(np.zeros(3)),
+        torch.tensor(X),
+        torch.tensor(labels),
+    )
     optimizer = UFGM([{"params": [W], "prox": prox.Ridge(1)}, {"params": [b]}])
     closure = Counted(lambda: losses.multiclass_hinge(X @ W + b, labels, reduction="sum"))
     status = optimizer.minimize(closure, 1000)
@@ -146,7 +154,9 @@ def test_every_call_is_feasible_even_from_an_infeasible_start(box, memory):
         return svm.loss()
 
     svm.closure = Counted(loss)
-    assert svm.steps(200).optimizer.status.objective == pytest.approx(svm_optimum(bound=0.3)[0], 1e-3)
+    assert svm.steps(200).optimizer.status.objective == pytest.approx(
+        svm_optimum(bound=0.3)[0], 1e-3
+    )
 
 
 def soft(z, step):

@@ -16,7 +16,9 @@ c, d = rng.normal(size=(2, 12))
 
 
 def oracle(x):
-    return (A @ x - c) @ (A @ x - c) / 2 + abs(B @ x - d).sum(), (A @ x - c) @ A + np.sign(B @ x - d) @ B
+    return (A @ x - c) @ (A @ x - c) / 2 + abs(B @ x - d).sum(), (A @ x - c) @ A + np.sign(
+        B @ x - d
+    ) @ B
 
 
 def closure_for(*parts):
@@ -114,7 +116,9 @@ def test_algorithm_1_with_entropy():
 
     x = parameter(np.full(6, 1 / 6))
     group = {"params": [x], "projection": prox.Simplex(), "geometry": prox.Entropy()}
-    reference = paper.algorithm_1(oracle, argmin, np.full(6, 1 / 6), 1e-2, 1.0, lambda v: abs(v).sum())
+    reference = paper.algorithm_1(
+        oracle, argmin, np.full(6, 1 / 6), 1e-2, 1.0, lambda v: abs(v).sum()
+    )
     assert_follows(reference, UFGM([group], 1e-2, memory=0, restart=False, L0=1), [x], 60)
 
 
@@ -138,7 +142,9 @@ def test_invariant_of_theorem_4_1(case, memory, restart, monkeypatch):
     for epoch in steps:
         origin, y, slope = (t.numpy() for t in (epoch.origin, epoch.y.x, epoch.model.slope))
         v = case.argmin(origin, epoch.A * slope, epoch.A)
-        least = (v - origin) @ (v - origin) / 2 / epoch.A + epoch.model.offset + slope @ v + case.psi(v)
+        least = (
+            (v - origin) @ (v - origin) / 2 / epoch.A + epoch.model.offset + slope @ v + case.psi(v)
+        )
         assert oracle(y)[0] + case.psi(y) - epoch.eps / 2 <= least + 1e-10
         for z in (v, y, *rng.normal(size=(3, 6))):  # the model is below F
             assert epoch.model.offset + slope @ z <= oracle(z)[0] + 1e-10

@@ -4,7 +4,8 @@ Each trainable parameter's state holds its part of the run's vectors, and of the
 extra last dimension). The first group holds ``"version"`` and ``"run"``, a JSON string with all
 that lives on the host. So a checkpoint has only tensors and plain values, no number is cast on
 loading, and a fresh optimizer has the same keys as a used one, as torch.distributed.checkpoint
-requires. The JSON takes its keys from dataclass fields: changing one needs a new version.
+requires. The JSON takes its keys from dataclass fields, and knows hooks by their repr: changing
+either needs a new version.
 """
 
 from __future__ import annotations
@@ -18,8 +19,8 @@ import torch
 from torch import Tensor
 
 from .groups import HOOKS
+from .method.records import Findings, Ledger
 from .method.restarts import Adaptive
-from .method.run import Findings, Ledger
 from .method.step import Cut, Epoch, Point
 from .method.stopping import Progress
 from .options import Options
@@ -168,7 +169,9 @@ def resume(session: Session, snapshot: Snapshot) -> None:
         memory.gram[:, :k, :k] = np.reshape(saved["gram"], (-1, k, k))
         for name in TABLES:
             getattr(memory, name)[:k] = saved[name]
-        for state, part in zip(snapshot.state, session.layout.split(memory.slopes[:k]), strict=True):
+        for state, part in zip(
+            snapshot.state, session.layout.split(memory.slopes[:k]), strict=True
+        ):
             part.copy_(local(state["cuts"])[..., :k].movedim(-1, 0))
 
 
@@ -216,5 +219,10 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
                     f"mismatched checkpoint: {name!r} of parameter {key} is {got}, "
                     f"where the shape and dtype {(shape, p.dtype)} are needed"
                 )
+        if is_dtensor(state["y"]) != is_dtensor(p):
+            raise ValueError(
+                "mismatched checkpoint: only one of it and the parameters is sharded. Load it "
+                "through torch.distributed.checkpoint.state_dict.set_optimizer_state_dict."
+            )
         snapshot.state.append(state)
     return snapshot.copy()

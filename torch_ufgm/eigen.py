@@ -14,6 +14,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 SMALL = 200  # up to this size a full decomposition is faster
 ROUNDINGS = 32  # the proved accuracy, in units in the last place of the largest |eigenvalue|
@@ -24,15 +25,20 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
     A = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
     A = (A + A.T).nan_to_num_(0.0, 0.0, 0.0)  # the caller's quotient will not be finite
     device = A.device.type
-    with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+    with (
+        torch.autocast(device, enabled=False)
+        if torch.is_autocast_enabled(device)
+        else nullcontext()
+    ):
         v = _shift_invert(A) if len(A) > SMALL else None
         return (torch.linalg.eigh(A).eigenvectors[:, -1] if v is None else v).to(matrix.dtype)
 
 
 def _shift_invert(A: Tensor) -> Tensor | None:
     v = torch.arange(1, len(A) + 1, dtype=A.dtype, device=A.device).pow(1.5).sin()
-    ritz, v = next(_lanczos(A.mv, v, 24, 24), ([0.0], v))
-    tolerance = ROUNDINGS * torch.finfo(A.dtype).eps * max(map(abs, ritz))
+    size = A.mv(normalize(A.mv(normalize(A.mv(v), dim=0)), dim=0)).norm()  # at most the true one
+    tolerance = ROUNDINGS * torch.finfo(A.dtype).eps * float(size)
+    _, v = next(_lanczos(A.mv, v, 24, 24), (0.0, v))
     work = torch.empty_like(A, memory_format=torch.contiguous_format)
     for _ in range(3 if tolerance else 0):
         value, residual = _quotient(A, v)
@@ -45,7 +51,7 @@ def _shift_invert(A: Tensor) -> Tensor | None:
             return v
         distance = math.inf  # from the shift down to the estimate
         for ritz, best in _lanczos(partial(_solve, factor), v, 6, 72):
-            previous, distance, v = distance, 1 / ritz[-1], best
+            previous, distance, v = distance, 1 / ritz, best
             if previous - distance <= tolerance / 4:
                 break
         if _factor(A, _quotient(A, v)[0] + tolerance, work) is not None:
@@ -75,8 +81,8 @@ def _solve(factor: Tensor, v: Tensor) -> Tensor:
 
 def _lanczos(
     apply: Callable[[Tensor], Tensor], v: Tensor, every: int, most: int
-) -> Iterator[tuple[list[float], Tensor]]:
-    """The Ritz values and the leading Ritz vector, after every so many steps."""
+) -> Iterator[tuple[float, Tensor]]:
+    """The leading Ritz value and vector, after every so many steps."""
     basis, projected = v.new_empty((most, len(v))), v.new_zeros((most, most))
     for k in range(1, most + 1):
         known = basis[:k]
@@ -90,5 +96,5 @@ def _lanczos(
             if not small.isfinite().all():
                 return
             values, vectors = torch.linalg.eigh(small)
-            best = vectors[:, -1].to(v.device) @ known
-            yield values.tolist(), best / best.norm()
+            best = known.T.mv(vectors[:, -1].to(v.device))
+            yield float(values[-1]), best / best.norm()

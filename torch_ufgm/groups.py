@@ -114,15 +114,16 @@ def composite(groups: Sequence[dict[str, Any]]) -> Composite:
     return Composite(blocks)
 
 
-def settings(space: Composite) -> tuple[str, list[Tensor]]:
+def settings(groups: Sequence[dict[str, Any]]) -> tuple[str, list[Tensor]]:
     """What identifies the built-in hooks: their text, and checksums of their tensors."""
-    hooks = {id(hook): hook for b in space.blocks for hook in (b.op, b.geometry)}.values()
+    firsts = (next(group_blocks(group), None) for group in groups)
+    hooks = [hook for block in firsts if block for hook in (block.op, block.geometry)]
     sums = []
     for part in (part for hook in hooks for part in hook._parts()):
         if isinstance(part, Tensor):
             values = part.reshape(-1).nan_to_num(posinf=math.pi, neginf=-math.e).double()
             sums.append((values * torch.arange(1, len(values) + 1, device=part.device)).sum())
-    return "; ".join(f"{b.op} {b.geometry}" for b in space.blocks), sums
+    return "; ".join(map(repr, hooks)), sums
 
 
 def behaviour(space: Composite, x: Tensor) -> list[Tensor]:

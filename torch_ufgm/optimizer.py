@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from tqdm.auto import tqdm
 
 from . import checkpoint
@@ -135,17 +135,34 @@ class UFGM(torch.optim.Optimizer):
         return status
 
     def _iterate(self, closure: Closure, bar: tqdm, spent: int) -> None:
+        def goes_on() -> bool:
+            status = self.status
+            if not bar.disable:
+                bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
+                bar.update(status.evaluations - spent - bar.n)
+            return status.outcome is Outcome.RUNNING
+
         try:
+            resumed = self._current_session().run.found is not None
+            with self._running(closure) as run:
+                if resumed:  # F may have changed since the last call
+                    run.audit()
+                # With nobody to look between steps, the parameters need not be written and checked.
+                while not self._watched():
+                    run.advance()
+                    if not goes_on():
+                        return
             while True:
                 self.step(closure)
-                status = self.status
-                if not bar.disable:
-                    bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
-                    bar.update(status.evaluations - spent - bar.n)
-                if status.outcome is not Outcome.RUNNING:
+                if not goes_on():
                     return
         except OutOfBudget:
             self._current_session().run.ledger.outcome = Outcome.BUDGET
+
+    def _watched(self) -> bool:
+        hooks = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks
+        everywhere = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
+        return any((self._observers, *hooks, *everywhere)) or type(self).step is not UFGM.step
 
     def warm_restart(self, **options: Any) -> None:
         """Take the current parameters as the start of a new problem.
@@ -178,12 +195,13 @@ class UFGM(torch.optim.Optimizer):
             )
         session = self._current_session()
         with torch.no_grad(), session.oracle.using(closure):
-            x = session.layout.read()
+            current = session.is_current()
             try:
-                session.catch_up(x)
+                if not current:
+                    session.begin()
                 yield session.run
             finally:
-                session.settle(x)
+                session.settle()
 
     @torch.no_grad()
     def _current_session(self) -> Session:

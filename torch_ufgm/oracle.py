@@ -36,7 +36,10 @@ class ClosureOracle:
     def using(self, closure: Closure) -> Iterator[None]:
         """Lend a closure. An enclosing autocast applies to it, and not to the method's own work."""
         device = self.layout.params[0].device.type
-        self.closure, self._autocast = closure, device if torch.is_autocast_enabled(device) else None
+        self.closure, self._autocast = (
+            closure,
+            device if torch.is_autocast_enabled(device) else None,
+        )
         try:
             self._set_autocast(False)
             yield
@@ -91,4 +94,4 @@ class ClosureOracle:
             )
         self.precision = max(self.precision, torch.finfo(loss.dtype).eps)
         loss = loss.detach()
-        return loss.full_tensor() if is_dtensor(loss) else loss.to(like.device)
+        return loss.full_tensor().squeeze() if is_dtensor(loss) else loss.to(like.device).squeeze()

@@ -13,7 +13,9 @@ from torch import Tensor
 from . import groups
 from .layout import Layout
 from .method.black_box import BlackBox
-from .method.run import Ledger, Run
+from .method.notices import Notice
+from .method.records import Ledger
+from .method.run import Run
 from .options import Options
 from .oracle import ClosureOracle
 from .ranks import Ranks
@@ -45,7 +47,7 @@ class Session:
         self.space = groups.composite(param_groups)
         x = self.layout.read()
         groups.check_values(self.space, x)
-        self.hooks, sums = groups.settings(self.space)
+        self.hooks, sums = groups.settings(param_groups)
         self.checksums = self._read(sums)
         self.behaviour: list[float] = []  # of users' own hooks, at the last iterate
         self.begun = False  # until then, the problem is still being set up
@@ -73,11 +75,10 @@ class Session:
             for a, b in zip(now, before, strict=True)
         )
 
-    def warn_once(self, message: str) -> None:
-        topic = " ".join(message.split()[:5])
-        if topic not in self.run.ledger.warned:
-            self.run.ledger.warned.append(topic)
-            warnings.warn(message, UFGMWarning, stacklevel=2)
+    def warn_once(self, notice: Notice) -> None:
+        if notice.name not in self.run.ledger.warned:
+            self.run.ledger.warned.append(notice.name)
+            warnings.warn(notice.value, UFGMWarning, stacklevel=2)
 
     def problem_changed(self) -> None:
         """The penalty, the constraint or the set of parameters is no longer the same."""
@@ -85,28 +86,29 @@ class Session:
         options = self.run.options
         if options.optimal_value is not None or options.radius is not None:
             options.optimal_value = options.radius = None
-            self.warn_once(
-                "The parameter groups have changed, so optimal_value and radius were dropped. "
-                "Pass their new values to warm_restart()."
-            )
+            self.warn_once(Notice.NEW_GROUPS)
 
-    def catch_up(self, x: Tensor) -> None:
-        """Make the run describe the parameters x and the hooks as they are now."""
+    def is_current(self) -> bool:
+        """Whether the run still describes the parameters and hooks; if not, it is forgotten."""
         run = self.run
         if run.found:
             y = run.found.epoch.y.x
-            edits, *behaviour = self._read([x.ne(y).any().to(x), *groups.behaviour(self.space, y)])
+            edited = self.layout.read().ne(y).any().to(y)
+            edits, *behaviour = self._read([edited, *groups.behaviour(self.space, y)])
             if not self.same(behaviour, self.behaviour):
                 self.problem_changed()
             elif edits:
                 run.forget()
-        if not run.found:
-            self.begun, self.oracle.checked = True, False
-            run.begin(x)
+        return run.found is not None
 
-    def settle(self, fallback: Tensor) -> None:
+    def begin(self) -> None:
+        self.begun, self.oracle.checked = True, False
+        self.run.begin(self.layout.read())
+
+    def settle(self) -> None:
         """Leave the last accepted point in the parameters."""
-        found = self.run.found
-        self.layout.write(found.epoch.y.x if found else fallback)
-        if found:
+        if found := self.run.found:
+            self.layout.write(found.epoch.y.x)
             self.behaviour = self._read(groups.behaviour(self.space, found.epoch.y.x))
+        elif self.run.starting_from is not None:
+            self.layout.write(self.run.starting_from)

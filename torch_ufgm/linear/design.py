@@ -24,7 +24,7 @@ class Dense:
         return self.X.mv(w)
 
     def rmv(self, a: Tensor) -> Tensor:
-        return a @ self.X
+        return self.X.T.mv(a)
 
     def take(self, rows: Tensor) -> Dense:
         return Dense(self.X.index_select(0, rows))
@@ -38,7 +38,7 @@ class Dense:
 
     def column_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of ``Xᵀ diag(weights) X``."""
-        return torch.stack([w @ X.square() for X, w in self._chunks(weights)]).sum(0)
+        return torch.stack([X.square().T.mv(w) for X, w in self._chunks(weights)]).sum(0)
 
     def row_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of ``X diag(weights) Xᵀ``."""
@@ -121,7 +121,9 @@ class Sparse:
             return
         size = max(CHUNK // d, 1)
         for start in range(0, len(rows), size):
-            block = self._back((part if len(rows) <= size else part[start : start + size]).toarray())
+            block = self._back(
+                (part if len(rows) <= size else part[start : start + size]).toarray()
+            )
             every = torch.arange(len(block), device=self.device)
             Dense(block).add_gram(gram, every, weights[start : start + size])
 

@@ -17,7 +17,9 @@ from .base import LinearEstimator
 from .inputs import class_weights, on_host, sample_weights
 from .terms import Loss
 
-_PENALTY = {
+_SVM = {
+    "dual": ["boolean", StrOptions({"auto"})],
+    "random_state": ["random_state"],
     "C": [Interval(Real, 0, None, closed="neither")],
     "penalty": [StrOptions({"l2", "l1", "elasticnet"})],
     "l1_ratio": [Interval(Real, 0, 1, closed="both")],
@@ -41,11 +43,12 @@ class LinearSVC(ClassifierMixin, LinearEstimator):
     The penalty is ``‖w‖² / 2``, ``‖w‖₁``, or ``l1_ratio`` of the second and the rest of the first.
     The intercept is not penalised. ``tol`` is a relative duality gap, and ``dual_gap_`` the one
     proved (the largest, with several classes). ``log_dir`` is a folder for TensorBoard logs.
+    ``dual`` and ``random_state`` are accepted as in scikit-learn, and change nothing.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
-        **_PENALTY,
+        **_SVM,
         "loss": [StrOptions({"hinge", "squared_hinge"})],
         "class_weight": [None, dict, StrOptions({"balanced"})],
     }
@@ -65,7 +68,10 @@ class LinearSVC(ClassifierMixin, LinearEstimator):
         device: str | torch.device | None = None,
         verbose: int = 0,
         log_dir: str | os.PathLike[str] | None = None,
+        dual: bool | str = "auto",
+        random_state: Any = None,
     ) -> None:
+        self.dual, self.random_state = dual, random_state
         self.penalty, self.loss, self.C, self.l1_ratio = penalty, loss, C, l1_ratio
         self.class_weight = class_weight
         self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
@@ -88,11 +94,17 @@ class LinearSVC(ClassifierMixin, LinearEstimator):
             for positive in [1] if len(classes) == 2 else range(len(classes)):
                 own = labels == positive
                 # As in LIBLINEAR, "the rest" of several classes carries no class weight.
-                factor = per_class[labels] if len(classes) == 2 else np.where(own, per_class[positive], 1)
+                factor = (
+                    per_class[labels]
+                    if len(classes) == 2
+                    else np.where(own, per_class[positive], 1)
+                )
                 bounds = np.where(own, 0.0, -most), np.where(own, most, 0.0)
                 columns = 2.0 * own - 1, self.C * weights * factor, *bounds
                 losses.append(_loss(device, *columns, softness=0.5 * squared))
-            self.coef_, self.intercept_ = self._solve(X, losses, *_penalty(self.penalty, self.l1_ratio))
+            self.coef_, self.intercept_ = self._solve(
+                X, losses, *_penalty(self.penalty, self.l1_ratio)
+            )
             self.classes_ = classes
         return self
 
@@ -125,7 +137,7 @@ class LinearSVR(_Regressor):
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
-        **_PENALTY,
+        **_SVM,
         "epsilon": [Interval(Real, 0, None, closed="left")],
         "loss": [StrOptions({"epsilon_insensitive", "squared_epsilon_insensitive"})],
     }
@@ -145,7 +157,10 @@ class LinearSVR(_Regressor):
         device: str | torch.device | None = None,
         verbose: int = 0,
         log_dir: str | os.PathLike[str] | None = None,
+        dual: bool | str = "auto",
+        random_state: Any = None,
     ) -> None:
+        self.dual, self.random_state = dual, random_state
         self.epsilon, self.loss, self.C = epsilon, loss, C
         self.penalty, self.l1_ratio = penalty, l1_ratio
         self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)

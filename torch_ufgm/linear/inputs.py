@@ -29,9 +29,13 @@ def sample_weights(weights: Any, samples: int) -> np.ndarray:
     if np.isscalar(weights):
         checked = np.full(samples, weights, dtype=np.float64)
     else:
-        checked = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+        checked = check_array(
+            weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+        )
     if checked.shape != (samples,):
-        raise ValueError(f"sample_weight has shape {checked.shape}, but there are {samples} samples")
+        raise ValueError(
+            f"sample_weight has shape {checked.shape}, but there are {samples} samples"
+        )
     if not (np.isfinite(checked) & (checked >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative")
     if not checked.any():

@@ -21,7 +21,6 @@ NARROW = 400  # up to this many columns, B itself is factored however few rows a
 LEADING = 128  # columns that the iterative solver's preconditioner treats exactly
 
 
-
 class Metric:
     """A ``Space`` for the method's step. ``fit`` sets B, and solves with it on the cheaper side."""
 
@@ -75,7 +74,9 @@ class Metric:
             if self._kernel is None:
                 self._kernel = model.X.kernel(spread[: model.X.columns])
             z = self._solve_kernel(self._kernel[rows][:, rows], slack, model.scores(plain)[rows])
-            return plain - spread * model.back(torch.zeros_like(self.weights).index_copy_(0, rows, z))
+            return plain - spread * model.back(
+                torch.zeros_like(self.weights).index_copy_(0, rows, z)
+            )
         X = model.X.take(rows)
         rhs = model.scores(plain, X)
         if len(rows) <= self.limit:

@@ -55,7 +55,7 @@ class BlackBox:
         centers = [x] if scalars or not epoch else []
         centers += [epoch.v] if epoch and not (scalars and epoch.A) else []
         staged = memory.stage(g, *centers) if memory else []
-        read = self.oracle.read(*own, *scalars, *staged)
+        read = self.oracle.read(torch.stack([*own, *scalars]), *staged)
         numbers = read[: len(own) + len(scalars)].tolist()
         value, psi, height, terms, squared_norm = numbers[:5]
 

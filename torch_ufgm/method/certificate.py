@@ -36,15 +36,14 @@ class Certifier:
             if self.coercive and free:
                 self.free = mask.nonzero().squeeze(1)
 
-    def bound(
-        self, epoch: Epoch, reach: float, target: float, ball: Ball
-    ) -> float:
+    def bound(self, epoch: Epoch, reach: float, target: float, ball: Ball) -> float:
         """A lower bound, or -inf. ``ball``, a centre and a radius, holds a minimiser."""
         memory, y = self.problem.memory, epoch.y
         if not memory:
             return self._best([epoch.model, y.cut], np.array([1.0, 0.0]), y.x, reach, ball)
         # On a bounded domain the slope must nearly vanish, which near the end takes a
         # more exact mix, from a step whose best length is found by trial.
+        near = epoch.eps <= 16 * target  # until then, a rough mix will do
         longer = epoch.eps <= target and (ball or not self.space.quadratic)
         w, best = memory.proof_weights if memory.proof_weights.any() else memory.weights, -math.inf
         tolerance = max(target, epoch.eps) / 16
@@ -54,7 +53,7 @@ class Certifier:
         for power in range(1, 7 if longer else 2):
             with np.errstate(all="ignore"):
                 subproblem = Subproblem(memory, self.space, y.x, FARSIGHT**power * reach)
-                w, _ = subproblem.solve(w, tolerance)
+                w, _ = subproblem.solve(w, tolerance, None if near else memory.newest)
             memory.touch(w)
             if power == 1:
                 memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))

@@ -49,11 +49,12 @@ class Memory:
     def mix(self, weights: np.ndarray) -> Cut:
         k = len(weights)
         on_device = torch.from_numpy(weights).to(self.slopes.dtype)
-        slope = on_device.to(self.slopes.device, non_blocking=True) @ self.slopes[:k]
+        slope = self.slopes[:k].T.mv(on_device.to(self.slopes.device, non_blocking=True))
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
 
     def _products(self, x: Tensor, k: int) -> list[Tensor]:
-        return [self.slopes[:k, span].mv(x[span]) for span in self.spans + self.others]
+        rows, spans = self.slopes[:k], self.spans + self.others
+        return [rows[:, span].mv(x[span]) for span in spans] if spans[1:] else [rows.mv(x)]
 
     def products(self, x: Tensor) -> np.ndarray:
         """⟨slope, x⟩ for each block (those with a Gram matrix first) and each cut."""

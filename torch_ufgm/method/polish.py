@@ -26,6 +26,8 @@ def polish(run: Run) -> None:
             cut, x = epoch.model, space.mirror(y.x, epoch.model.slope, a)
         normal = (y.x - x) / a - cut.slope  # a subgradient of Ψ at x, for want of its value
         trial, (most_psi_rises,) = problem.evaluate(x, epoch, normal.dot(x - y.x))
+        if problem.contradicted and status.outcome is Outcome.CERTIFIED:
+            run.not_convex()
         rise = trial.objective - y.objective
         if (trial.F - y.F + most_psi_rises if math.isnan(rise) else rise) <= allowance:
             now.epoch = Epoch.at(trial, epoch.eps, epoch.L)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from .step import Epoch
 
 
-def halving(epoch: Epoch, optimal_value: float, L0: float) -> Epoch:
+def halving(epoch: Epoch, optimal_value: float, L0: float, least: float) -> Epoch:
     """The paper's Algorithm 2: once y is an eps-minimiser, start again with half the eps."""
     if epoch.y.objective - optimal_value <= epoch.eps:
-        return Epoch.at(epoch.y, max(epoch.eps / 2, epoch.y.cut.error), L0)
+        return Epoch.at(epoch.y, max(epoch.eps / 2, least), L0)
     return epoch
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from ..options import Options
 from ..status import Outcome, Status
 from .black_box import BlackBox
 from .certificate import Certifier
+from .notices import Notice
+from .records import Findings, Ledger
 from .restarts import Adaptive, halving
 from .step import Epoch, Point, attempt
 from .stopping import Progress
@@ -20,43 +22,6 @@ from .stopping import Progress
 MAX_BACKTRACKS = 150
 CALLS_PER_CERTIFICATE = 16
 WARY_STEPS = 3  # after F changed, this many steps in a row must find it unchanged
-
-_BLOCKED = (
-    "The line search finds no useful step: the loss is not finite near the parameters, or its "
-    "gradient is wrong. If the loss has a domain, keep inside it with a projection."
-)
-
-
-@dataclass
-class Ledger:
-    """What outlives a change of problem."""
-
-    iteration: int = 0
-    restarts: int = 0
-    backtracks: int = 0
-    outcome: Outcome = Outcome.RUNNING
-    convex: bool = True  # nothing has shown otherwise
-    wary: int = 0  # steps that must still check F before they begin
-    drift: int = 0  # changes of F in close succession
-    jitter: float = 0.0  # how much F differs between two calls within a step
-    warned: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Findings:
-    """What holds only for the problem as it stands."""
-
-    epoch: Epoch
-    restarts: Adaptive
-    progress: Progress
-    witness: Tensor  # an early point, where F is checked again before any verdict
-    witness_F: float
-    L0: float
-    scale: float  # the length of the starting point, or 1
-    negligible: float  # an oracle may err by this much, however small its answer
-    witnessed: bool = False
-    lower_bound: float = -math.inf
-    certified_at: int = 0  # the closure calls at the last attempt
 
 
 class Run:
@@ -66,7 +31,7 @@ class Run:
         options: Options,
         ledger: Ledger,
         like: Tensor,
-        warn: Callable[[str], None],
+        warn: Callable[[Notice], None],
     ) -> None:
         self.problem, self.options, self.ledger, self.warn = problem, options, ledger, warn
         self.space, self.oracle = problem.space, problem.oracle
@@ -74,6 +39,7 @@ class Run:
         self.certifier = Certifier(problem, like)
         self.anchor: Tensor | None = None  # the x₀ that `radius` is measured from
         self.found: Findings | None = None
+        self.starting_from: Tensor | None = None  # the point to rest at until there are findings
 
     @property
     def now(self) -> Findings:
@@ -82,22 +48,17 @@ class Run:
 
     def status(self) -> Status:
         ledger = self.ledger
-        counts = Status(
+        objective, bound = self._bracket(self.now.epoch.y) if self.found else (math.nan, -math.inf)
+        return Status(
             iteration=ledger.iteration,
             evaluations=self.oracle.evaluations,
+            objective=objective,
+            lower_bound=bound,
+            gap=objective - bound if self.found else math.inf,
+            L=self.now.epoch.L if self.found else math.nan,
             restarts=ledger.restarts,
             backtracks=ledger.backtracks,
             outcome=ledger.outcome,
-        )
-        if self.found is None:
-            return counts
-        objective, bound = self._bracket(self.now.epoch.y)
-        return replace(
-            counts,
-            objective=objective,
-            lower_bound=bound,
-            gap=objective - bound,
-            L=self.now.epoch.L,
         )
 
     def _bracket(self, y: Point) -> tuple[float, float]:
@@ -122,6 +83,7 @@ class Run:
 
     def begin(self, x: Tensor) -> None:
         """Start afresh from the feasible point nearest to x."""
+        self.starting_from = x
         self.forget()
         if self.options.radius is not None and self.anchor is None:
             self.anchor = x
@@ -129,7 +91,7 @@ class Run:
 
     def _finite(self, x: Tensor) -> Point:
         y, _ = self.problem.evaluate(x, None)
-        if y.F == math.inf:
+        if math.inf == y.F:
             raise ValueError(
                 "the loss or its gradient is not finite at the current parameters: start inside "
                 "the loss's domain, and check the data and any prox for NaN or inf"
@@ -144,7 +106,7 @@ class Run:
         if not self.options.restart:
             eps = self._target(y)
         elif (optimal_value := self._optimal_value(y)) is not None:
-            eps = max((y.objective - optimal_value) / 2, y.cut.error)
+            eps = max((y.objective - optimal_value) / 2, self._least_eps(y))
         else:  # what that trial would gain if L were right
             stride = space.divergence(y.x, space.mirror(y.x, y.cut.slope, 1 / L))
             eps = max(L * float(self.oracle.read(stride)[0]), self._least_eps(y))
@@ -159,79 +121,95 @@ class Run:
             scale=scale,
             negligible=16 * y.cut.error,
         )
+        self.starting_from = None
 
     def _least_eps(self, y: Point) -> float:
         return max(y.cut.error / 16, self._target(y) * self.finfo.eps, 4 * self.ledger.jitter)
 
     def advance(self) -> None:
         """One iteration. If the oracle raises, the last accepted point stands."""
-        if self.problem.memory and self.problem.memory.torn:
-            self.problem.forget()
-        audited = self.ledger.wary > 0 or self.ledger.outcome is not Outcome.RUNNING
-        if audited:
+        problem, ledger = self.problem, self.ledger
+        if problem.memory and problem.memory.torn:
+            problem.forget()
+        if ledger.wary:
             self.audit()
-        self.problem.remembers = self.problem.memory is not None and not self.ledger.drift
-        epoch = self._line_search(audited)
-        now = self.now
+        elif ledger.outcome is not Outcome.RUNNING and self._witness_disagrees():
+            self._changed(self.now.epoch.y.x)
+        problem.remembers = problem.memory is not None and not ledger.drift
+
+        epoch = self._line_search()
         self._check_bounded(epoch)
         if epoch.steps:
             epoch = replace(epoch, L=max(epoch.L, self._least_L(epoch)))
         following = self._following(epoch)
-        self._certify(epoch, ending=following.steps < epoch.steps)
+        restarted = following.steps < epoch.steps
+        self._certify(epoch, restarted)
 
-        objective, bound = self._bracket(epoch.y)
-        calls = self.oracle.evaluations
-        outcome = now.progress.verdict(epoch, calls, objective - bound, self._target(epoch.y))
-        if epoch.backtracks and outcome is Outcome.RUNNING:
-            outcome = Outcome.STALLED
-        newly_ended = outcome is not Outcome.RUNNING and outcome is not self.ledger.outcome
-        if newly_ended and outcome is not Outcome.CERTIFIED and calls - self.problem.last_failure < 8:
-            self.warn(_BLOCKED)
-        if newly_ended and self._witness_disagrees():
+        outcome = self._verdict(epoch)
+        if outcome not in (Outcome.RUNNING, ledger.outcome) and self._witness_disagrees():
             self._changed(epoch.y.x)
         else:
-            self.ledger.restarts += following.steps < epoch.steps
-            now.epoch, self.ledger.outcome = replace(following, backtracks=0), outcome
-        self.ledger.iteration += 1
-        self.problem.latest = None
+            if outcome is Outcome.CERTIFIED and ledger.outcome is not outcome:
+                self._look_for_a_saddle(epoch)
+            self.now.epoch, ledger.outcome = replace(following, backtracks=0), outcome
+            ledger.restarts += restarted
+            if problem.contradicted and outcome is Outcome.CERTIFIED:
+                self.not_convex()
+        ledger.iteration += 1
+        problem.latest = None
 
-    def _line_search(self, audited: bool) -> Epoch:
+    def _line_search(self) -> Epoch:
         """The accepted step; or, if there is none to be had, the epoch with its backtracks."""
-        problem, L = self.problem, self.now.epoch.L
+        problem, ledger, L = self.problem, self.ledger, self.now.epoch.L
+        unchanged = ledger.drift > 0  # F is known to be what it was at the start of this step
         for _ in range(MAX_BACKTRACKS):
             now, before = self.now, self.now.epoch
             problem.negligible = max(now.negligible, self._target(before.y) / 10)
             epoch = attempt(problem, before)
-            if problem.latest and not now.witnessed:  # x₀ is often 0, where changes hide
+            if not now.witnessed and problem.latest and problem.steepness:
                 now.witness, now.witness_F, now.witnessed = problem.latest.x, problem.latest.F, True
-            self.ledger.backtracks += epoch.backtracks > 0
-            if problem.contradicted and not self.ledger.drift:
+            ledger.backtracks += epoch.backtracks > 0
+            if problem.contradicted:
                 # The cause is a changed F or a nonconvex one. Once F is known to be nonconvex,
                 # a call to tell them apart is worth it only if the trial gained nothing.
-                if not audited and (self.ledger.convex or not epoch.y.F < before.y.F):
-                    audited = True
+                if not unchanged and (ledger.convex or not epoch.y.F < before.y.F):
+                    unchanged = True
                     if self._witness_disagrees():
                         self._changed(before.y.x)
                         continue
-                self._not_convex()
-            if problem.contradicted:
-                problem.forget()
-                kept = epoch if not epoch.y.objective > before.y.objective else before
-                fresh = now.restarts.anew(replace(kept, L=epoch.L), self._least_eps(kept.y))
-                if epoch.backtracks or not self.options.restart:
-                    fresh = replace(fresh, eps=before.eps)
-                epoch = replace(fresh, backtracks=epoch.backtracks)
+                epoch = self._without_cuts(before, epoch)
             if not epoch.backtracks:
                 return epoch
+            if ledger.drift:  # each step stands alone, so its slack must shrink with it
+                epoch = replace(epoch, eps=max(epoch.eps / 2, self._least_eps(epoch.y)))
             now.epoch = epoch
-        self.warn(_BLOCKED)
+        self.warn(Notice.BLOCKED)
         return replace(self.now.epoch, L=L, backtracks=MAX_BACKTRACKS)
+
+    def _without_cuts(self, before: Epoch, after: Epoch) -> Epoch:
+        """Restart from the better end of a trial that contradicted the cuts."""
+        if not self.ledger.drift:
+            self.not_convex()
+        self.problem.forget()
+        kept = replace(before if after.y.objective > before.y.objective else after, L=after.L)
+        fresh = self.now.restarts.anew(kept, self._least_eps(kept.y))
+        eps = fresh.eps if self.options.restart and not after.backtracks else before.eps
+        return replace(fresh, eps=eps, backtracks=after.backtracks)
+
+    def _verdict(self, epoch: Epoch) -> Outcome:
+        (objective, bound), calls = self._bracket(epoch.y), self.oracle.evaluations
+        outcome = self.now.progress.verdict(epoch, calls, objective - bound, self._target(epoch.y))
+        if outcome is Outcome.RUNNING:
+            return Outcome.STALLED if epoch.backtracks else outcome
+        if outcome is Outcome.STALLED and calls - self.problem.last_failure < 8:
+            self.warn(Notice.BLOCKED)
+        return outcome
 
     def _following(self, epoch: Epoch) -> Epoch:
         if not self.options.restart:
             return replace(epoch, eps=max(self._target(epoch.y), 4 * self.ledger.jitter))
         if (optimal_value := self._optimal_value(epoch.y)) is not None:
-            return halving(epoch, optimal_value, self.now.L0)
+            return halving(epoch, optimal_value, self.now.L0, self._least_eps(epoch.y))
         return self.now.restarts.after(epoch, self._least_eps(epoch.y))
 
     def _least_L(self, epoch: Epoch) -> float:
@@ -257,11 +235,7 @@ class Run:
     def _certify(self, epoch: Epoch, ending: bool) -> None:
         now, options, y, calls = self.now, self.options, epoch.y, self.oracle.evaluations
         if math.isnan(y.psi):
-            self.warn(
-                "A prox has no value (it is a bare function, or its value is infinite at its own "
-                "output). The run converges, but reports the loss alone as its objective, gets no "
-                "certificate and may need more calls. Supply it with prox.Custom(prox, value)."
-            )
+            self.warn(Notice.NO_VALUE)
             return
         target, ball = self._target(y), None
         if self.anchor is not None and options.radius is not None:
@@ -276,12 +250,12 @@ class Run:
 
         ceiling = y.objective + self.problem.tolerance(y.cut.error)
         if options.optimal_value is not None and options.optimal_value > ceiling + target:
-            self.warn("The objective has fallen below optimal_value, which is ignored from now on.")
+            self.warn(Notice.WRONG_VALUE)
             options.optimal_value = None
         if now.lower_bound > ceiling:
             now.lower_bound = -math.inf
             if ball:
-                self.warn("No minimiser lies within radius, which is ignored from now on.")
+                self.warn(Notice.WRONG_RADIUS)
                 options.radius = None
             else:
                 self.problem.contradicted = True
@@ -301,17 +275,15 @@ class Run:
         return self._differs(self.problem.evaluate(self.now.witness, None)[0], self.now.witness_F)
 
     def _differs(self, again: Point, F: float) -> bool:
-        return not abs(again.F - F) <= 16 * again.cut.error
+        return not abs(again.F - F) <= 16 * again.cut.error + (
+            self.found.negligible if self.found else 0.0
+        )
 
     def _changed(self, x: Tensor, y: Point | None = None) -> None:
         """F is no longer the function that the cuts describe: start again from x."""
         ledger, L = self.ledger, self.now.epoch.L
-        self.warn(
-            "The closure's function has changed (a new batch, dropout or a new weight), so the "
-            "stored cuts, the certificate, and any optimal_value or radius were dropped. No "
-            "guarantee holds while it keeps changing. After a deliberate change, call "
-            "warm_restart(); for data in batches, see full_batch_closure."
-        )
+        self.warn(Notice.CHANGED)
+        self.starting_from = x
         self.forget()
         self.options.optimal_value = self.options.radius = None
         repeated, ledger.wary = ledger.wary > 0, WARY_STEPS
@@ -322,10 +294,13 @@ class Run:
                 ledger.jitter += (abs(y.F - first.F) - ledger.jitter) / min(ledger.drift + 1, 8)
         self._begin_at(y, L if repeated else self.options.L0)
 
-    def _not_convex(self) -> None:
+    def _look_for_a_saddle(self, epoch: Epoch) -> None:
+        """A path can miss all nonconvexity, but a network is nearly flat near the origin."""
+        if self.options.optimal_value is None:
+            self.problem.evaluate(self.space.start(epoch.y.x / 2**20), epoch)
+
+    def not_convex(self) -> None:
         self.ledger.convex = False
-        self.warn(
-            "The closure's gradients contradict its values: the loss is not convex, its gradient "
-            "is wrong (clipped, scaled or detached), or its arithmetic is noisy (autocast, TF32). "
-            "The run goes on as a descent method, with no certificate and no guarantee."
-        )
+        if self.ledger.outcome is Outcome.CERTIFIED:
+            self.ledger.outcome = Outcome.STALLED
+        self.warn(Notice.NOT_CONVEX)

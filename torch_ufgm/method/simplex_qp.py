@@ -26,42 +26,41 @@ def simplex_qp(
     system[size, size] = 0.0
     system.flat[: size * (size + 2) : size + 2] += noise * H.diagonal() + 1e-6 * tolerance
     descent = np.zeros(size + 1)
-    active = np.ones(size + 1, dtype=bool)
-    heights = b - H @ w
-    repeats = 0
+    rise, rows, repeats = descent[:size], w.nonzero()[0].tolist(), 0
     for pivots in range(2 * size):
-        rise = np.subtract(heights, w @ heights, out=descent[:size])
-        best = rise.argmax()
+        np.subtract(b, H.dot(w), out=rise)
+        rise -= w.dot(rise)
+        best = int(rise.argmax())
         slack = 1.0 if vital is None or rise[vital] > tolerance else 1 + pivots**2 / 12
         if not rise[best] > slack * tolerance or repeats > 4:
             break
-        np.greater(w, 0, out=active[:size])
-        active[best] = True
+        if entering := best not in rows:
+            rows.append(best)
         try:
-            moved = _descend(system, descent, active.nonzero()[0], w)
+            w = _descend(system, descent, rows, w)
         except np.linalg.LinAlgError:
             break
-        if not np.isfinite(moved[0]):
-            break
         # A damped step falls short and is worth repeating, but rounding never lets up.
-        repeats += w[best] > 0 or moved[best] == 0
-        w, heights = moved, b - H @ moved
+        repeats += not entering or best not in rows
     return w
 
 
-def _descend(system: np.ndarray, descent: np.ndarray, rows: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """Take Newton steps on the weights in ``rows``, dropping each one that reaches zero."""
-    start = w[rows[:-1]]
+def _descend(system: np.ndarray, descent: np.ndarray, rows: list[int], w: np.ndarray) -> np.ndarray:
+    """Take Newton steps on the weights in ``rows``, removing each one that reaches zero."""
+    w, left = w.copy(), 1.0  # the share of the descent that is still to go
     while True:
-        move = np.linalg.solve(system.take(rows, 0).take(rows, 1), descent[rows])[:-1]
-        end = start + move
-        falling = (end < 0).nonzero()[0]
-        if not len(falling):
-            moved = np.zeros(len(w))
-            moved[rows[:-1]] = end / end.sum()
-            return moved
-        room = start[falling] / -move[falling]
-        blocking = room.argmin()
-        share, stays = room[blocking], rows != rows[falling[blocking]]
-        start = np.maximum(start + share * move, 0.0)[stays[:-1]]
-        rows, descent = rows[stays], (1 - share) * descent
+        index = np.array([*rows, len(w)])
+        move = np.linalg.solve(system.take(index, 0).take(index, 1), descent.take(index))[:-1]
+        index = index[:-1]
+        start = w.take(index)
+        end = start + left * move
+        if end[end.argmin()] >= 0:
+            w[index] = end / end.sum()
+            return w
+        if not len(falling := (end < 0).nonzero()[0]):
+            raise np.linalg.LinAlgError("the step is not finite")
+        room = start.take(falling) / -move.take(falling)
+        first = room.argmin()
+        w[index] = np.maximum(start + room[first] * move, 0.0)
+        w[rows.pop(falling[first])] = 0.0
+        left -= room[first]

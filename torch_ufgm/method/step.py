@@ -94,9 +94,7 @@ class Problem(Protocol):
     def remembers(self) -> bool:
         """Whether ``descend`` mixes earlier cuts with the one at x."""
 
-    def evaluate(
-        self, x: Tensor, epoch: Epoch, *scalars: Tensor
-    ) -> tuple[Point, Sequence[float]]:
+    def evaluate(self, x: Tensor, epoch: Epoch, *scalars: Tensor) -> tuple[Point, Sequence[float]]:
         """Call the oracle; fetch ``scalars`` from the device along with its answer."""
 
     def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
@@ -112,7 +110,7 @@ def attempt(problem: Problem, epoch: Epoch) -> Epoch:
     A = epoch.A + a
     tau = a / A
     x = y if first else problem.evaluate(y.x.lerp(v, tau), epoch)[0]
-    if x.F == math.inf:
+    if math.inf == x.F:
         return epoch.backtracked()
     cut, x_hat = problem.descend(x, v, a, eps)
     y_next = x_hat if first else y.x.lerp(x_hat, tau)
@@ -133,14 +131,14 @@ def attempt(problem: Problem, epoch: Epoch) -> Epoch:
     if problem.remembers:
         # The paper's test implies `descends`, which implies the invariant. Testing the
         # invariant itself accepts more, but needs Ψ's value.
-        descends = trial.F <= tau * (cut.offset + read[0]) + (1 - tau) * y.F + allowance
-        finite = trial.F < math.inf
+        descends = tau * (cut.offset + read[0]) + (1 - tau) * y.F + allowance >= trial.F
+        finite = math.inf > trial.F
         for other in (x, y):
             trial = other if other.objective < trial.objective else trial
         invariant = trial.objective - eps / 2 <= travelled / A + model.offset + sum(read[1:])
         accepted = finite and (descends or invariant)
     else:
-        accepted = trial.F <= x.F + read[0] + allowance and trial.F < math.inf
+        accepted = x.F + read[0] + allowance >= trial.F and math.inf > trial.F
     if not accepted:
         return epoch.backtracked()
     return Epoch(epoch.origin, trial, v_next, model, eps, L / 2, A, travelled, epoch.steps + 1)

@@ -19,9 +19,7 @@ class Progress:
     gap: float = math.inf
     eps: float = math.inf
 
-    def verdict(
-        self, epoch: Epoch, calls: int, gap: float, target: float
-    ) -> Outcome:
+    def verdict(self, epoch: Epoch, calls: int, gap: float, target: float) -> Outcome:
         if gap <= target:
             return Outcome.CERTIFIED
         y, noise = epoch.y, epoch.y.cut.error

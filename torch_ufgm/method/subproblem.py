@@ -28,9 +28,13 @@ class Subproblem:
         self.k = k = memory.count
         self.eps = torch.finfo(center.dtype).eps
         self.damping = 1 / (1 + a * memory.curvatures)
-        self.ridge_hessian = np.einsum("b,bij->ij", a * self.damping, memory.gram[:, :k, :k])
+        self.ridge_hessian = sum(
+            map(np.multiply, a * self.damping, memory.gram[:, :k, :k]), np.zeros((k, k))
+        )
 
-    def solve(self, guess: np.ndarray, tolerance: float, vital: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, guess: np.ndarray, tolerance: float, vital: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The weights, and how far each cut is above their mix at x̂: at best, none is."""
         w = guess[: self.k].copy()
         if not w.any():
@@ -71,7 +75,9 @@ class Subproblem:
 
     def _heights(self, w: np.ndarray) -> np.ndarray:
         x_hat = self.space.mirror(self.center, self.memory.mix(w).slope, self.a)
-        return self.memory.offsets[: self.k] + self.memory.read(self.memory.slopes[: self.k] @ x_hat)
+        return self.memory.offsets[: self.k] + self.memory.read(
+            self.memory.slopes[: self.k] @ x_hat
+        )
 
     def _search(
         self, w: np.ndarray, goal: np.ndarray, heights: np.ndarray
@@ -140,4 +146,6 @@ def _bfgs(H: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
     if move @ change < 0.05 * expected:  # Powell's damping keeps H positive
         share = 0.95 * expected / (expected - move @ change)
         change = share * change + (1 - share) * predicted
-    return H + np.outer(change, change) / (move @ change) - np.outer(predicted, predicted) / expected
+    return (
+        H + np.outer(change, change) / (move @ change) - np.outer(predicted, predicted) / expected
+    )

@@ -35,7 +35,8 @@ class Euclidean(Geometry):
     """``ξ(u, x) = ‖x − u‖² / 2``, the default."""
 
     def _mirror(self, op: Operator, center: Tensor, slope: Tensor, a: float) -> Tensor:
-        return op._prox(center.add(slope, alpha=-a), a)
+        z, lam = center.add(slope, alpha=-a), op._curvature()
+        return z.div_(1 + a * lam) if lam else op._prox(z, a)  # a ridge needs no second vector
 
     def _squared_norm(self, op: Operator, d: Tensor) -> Tensor:
         d = d.flatten()

@@ -69,7 +69,7 @@ class Affine(ConvexSet):
     def _nearest(self, z: Tensor) -> Tensor:
         x = z.reshape(-1)
         for _ in range(2):
-            x = x - (self.basis @ x - self.level) @ self.basis
+            x = x - self.basis.T.mv(self.basis.mv(x) - self.level)
         return x.reshape(z.shape)
 
 

@@ -1,0 +1,146 @@
+"""Redraw the paper's two figures at full size, with the default mode as one more curve."""
+
+import itertools
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from baselines import BASELINES, Oracle
+from common import (
+    IMAGES,
+    Trace,
+    classification,
+    figure_1_loss,
+    laplacian,
+    main,
+    optima,
+    table,
+    zeros,
+)
+from threadpoolctl import threadpool_limits
+
+from torch_ufgm import UFGM
+
+ITERATIONS = 1500
+CALLS = 2000
+WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0)
+MODES = {
+    "Algorithm 1": {"memory": 0, "restart": False, "L0": 1},
+    "Algorithm 2": {"memory": 0, "optimal_value": 0, "L0": 1},
+    "default": {},
+}
+PANELS = ("colon-cancer", "G18", "duke", "G19", "leu", "G20")
+
+
+def in_parallel(job: Any, arguments: list[tuple[Any, ...]]) -> dict[Any, np.ndarray]:
+    with ProcessPoolExecutor(None, get_context("spawn"), threadpool_limits, (1,)) as pool:
+        return dict(zip(arguments, pool.map(job, *zip(*arguments, strict=True)), strict=True))
+
+
+def curve_1(mode: str, c: float) -> np.ndarray:
+    x = zeros(1000)
+    optimizer, closure = UFGM([x], eps=1e-9, **MODES[mode]), Trace(figure_1_loss(x, c))
+    values = [closure().item()]
+    while len(values) <= ITERATIONS and values[-1] > 1e-9:
+        values.append(optimizer.step(closure).item())
+    return np.array(values)
+
+
+def figure_1() -> None:
+    curves = in_parallel(curve_1, [*itertools.product(list(MODES)[:2], WEIGHTS), ("default", 1.0)])
+    figure, axes = plt.subplots(1, 2, figsize=(11, 4.2), sharey=True, layout="constrained")
+    for axis, mode in zip(axes, MODES, strict=False):
+        for c in WEIGHTS:
+            axis.semilogy(curves[mode, c], label=f"c = {c:g}")
+        axis.semilogy(curves["default", 1.0], "k", label="default mode, c = 1")
+        axis.set(title=mode, xlabel="iterations", ylim=(1e-9, 1e7))
+    axes[0].set_ylabel("objective gap")
+    axes[1].legend()
+    figure.savefig(IMAGES / "figure_1.png", dpi=100)
+
+
+def svm(name: str) -> tuple[Oracle, int, float]:
+    X, y = classification(name)
+    Z = (X * y[:, None]).numpy()
+
+    def oracle(w: np.ndarray) -> tuple[float, np.ndarray]:
+        violation = 1 - Z @ w
+        return np.maximum(violation, 0).sum(), -((violation > 0) @ Z)
+
+    return oracle, Z.shape[1], optima("hinge_ridge")[name]
+
+
+def specproj(name: str) -> tuple[Oracle, int, float]:
+    """The graphs are sparse, which ARPACK exploits: all methods share this oracle."""
+    L = scipy.sparse.csr_array(laplacian(name).numpy())
+    start = np.random.default_rng(0).normal(size=800)
+
+    def oracle(y: np.ndarray) -> tuple[float, np.ndarray]:
+        # ARPACK's tolerance is relative, so the shift keeps the eigenvalue away from 0.
+        A = scipy.sparse.diags_array(y + 100) - L
+        (value,), v = scipy.sparse.linalg.eigsh(A, 1, which="LA", v0=start, ncv=48, tol=1e-10)
+        return (1e4 * (value - 100), 1e4 * v[:, 0] ** 2) if value > 100 else (0.0, 0 * y)
+
+    return oracle, 800, optima("specproj")[name]
+
+
+def curve_2(name: str, method: str) -> np.ndarray:
+    """The best gap after each call; no lower than the reference optimum's own accuracy."""
+    graph = name.startswith("G")
+    oracle, size, optimum = (specproj if graph else svm)(name)
+    if method in BASELINES:
+        values = list(itertools.islice(BASELINES[method](oracle, size), CALLS))
+    else:
+        x, values = zeros(size), []
+
+        def closure() -> float:
+            point = x.detach().numpy()
+            value, g = oracle(point)
+            x.grad = torch.tensor(g + point)
+            values.append(value + point @ point / 2)
+            return values[-1]
+
+        eps = {"eps": 1e3 if graph else 1e-6} if MODES[method] else {}
+        optimizer = UFGM([x], **eps, **MODES[method])
+        while len(values) < CALLS:
+            optimizer.step(closure)
+    return np.maximum(
+        np.fmin.accumulate(values[:CALLS]) - optimum, 0.01 if graph else 1e-7 * optimum
+    )
+
+
+def figure_2() -> None:
+    methods = [*BASELINES, "Algorithm 1", "default"]
+    colours = ["#9ecae1", "#4292c6", "#08519c", "#a1d99b", "#41ab5d", "#006d2c", "#d62728", "black"]
+    curves = in_parallel(curve_2, list(itertools.product(PANELS, methods)))
+    figure, axes = plt.subplots(3, 2, figsize=(11, 11), layout="constrained")
+    for axis, name in zip(axes.flat, PANELS, strict=True):
+        for method, colour in zip(methods, colours, strict=True):
+            axis.semilogy(range(1, CALLS + 1), curves[name, method], colour, label=method)
+        title = f"{'SpecProj' if name.startswith('G') else 'SVM'} on {name}"
+        axis.set(title=title, xlabel="closure calls", ylabel="best objective gap")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.savefig(IMAGES / "figure_2.png", dpi=100)
+
+    def row(name: str) -> list[str]:
+        best = min(BASELINES, key=lambda method: curves[name, method][-1])
+        return [
+            name,
+            *(f"{curves[name, m][-1]:.1e}" for m in ("default", "Algorithm 1", best)),
+            best,
+        ]
+
+    table(
+        f"gap after {CALLS} calls",
+        "data | default | Algorithm 1 | best baseline | which",
+        map(row, PANELS),
+    )
+
+
+if __name__ == "__main__":
+    main(figure_1=figure_1, figure_2=figure_2)

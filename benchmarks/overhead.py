@@ -1,0 +1,156 @@
+"""The optimizer's own time and memory, beside L-BFGS; and the largest eigenvalue's time."""
+
+import gc
+import itertools
+from collections.abc import Callable, Iterator
+from statistics import median
+from typing import Any
+
+import psutil
+import torch
+from common import Trace, classification, main, peak_memory, seconds, table, zeros
+from torch import Tensor
+
+from torch_ufgm import UFGM, losses, prox
+
+
+def lbfgs(params: list[Tensor], history: int = 100) -> torch.optim.LBFGS:
+    return torch.optim.LBFGS(params, history_size=history, line_search_fn="strong_wolfe")
+
+
+def own_time(X: Tensor, y: Tensor, op: prox.Operator | None, calls: int) -> tuple[float, float]:
+    """Milliseconds per call outside the closure, and their share of the run. No op: L-BFGS."""
+    w = zeros(X.shape[1])
+
+    def hinge() -> Tensor:
+        return losses.hinge(X @ w, y, reduction="sum")
+
+    if op:
+        trace, optimizer = Trace(hinge), UFGM([w], eps=1e-12, rtol=1e-6, prox=op)
+        total = seconds(lambda: optimizer.minimize(trace, calls))
+    else:
+        trace, peer = Trace(lambda: hinge() + w.dot(w) / 2), lbfgs([w])
+        peer.param_groups[0].update(max_iter=calls, max_eval=calls)
+        total = seconds(lambda: peer.step(lambda: (peer.zero_grad(), trace())[1]))
+    return 1e3 * (total - trace.seconds) / len(trace.values), 1 - trace.seconds / total
+
+
+def per_call() -> None:
+    torch.manual_seed(0)
+    X = torch.randn(100_000, 500, dtype=torch.float64)
+    dense = X, (X[:, :50].sum(1) + 3 * torch.randn(len(X))).sign()
+
+    def rows() -> Iterator[list[str]]:
+        for name, data, repeats in (
+            ("colon-cancer, 2,000 parameters", classification("colon-cancer"), 15),
+            ("dense 100000×500", dense, 1),
+        ):
+            ops = prox.Ridge(1.0), prox.L1(1.0), None
+            runs = [[own_time(*data, op, 300) for op in ops] for _ in range(repeats)]
+            medians = (map(median, zip(*run, strict=True)) for run in zip(*runs, strict=True))
+            yield [name, *(f"{ms:.2f} ms, {share:.0%}" for ms, share in medians)]
+
+    table("own time per call, and share of the run", "data | ridge | L1 | L-BFGS", rows())
+
+
+def separable(params: list[Tensor]) -> Callable[[], Tensor]:
+    """A nonsmooth closure that costs little and allocates little."""
+    torch.manual_seed(0)
+    goal = torch.randn(sum(p.numel() for p in params))
+    parts = goal.split([p.numel() for p in params])
+
+    def closure() -> Tensor:
+        total = 0.0
+        for p, part in zip(params, parts, strict=True):
+            residual = p.detach() - part
+            p.grad = residual.sign()
+            total += residual.dot(p.grad)
+        return total
+
+    return closure
+
+
+def held_bytes() -> int:
+    gc.collect()
+    storages = (t.untyped_storage() for t in gc.get_objects() if issubclass(type(t), Tensor))
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+
+
+def measure(sizes: list[int], memory: Any, steps: int = 15) -> tuple[float, float, float]:
+    """Own milliseconds per call; and the memory held and at its peak, in parameter vectors."""
+    params = [zeros(size, dtype=torch.float32) for size in sizes]
+    closure, inside = separable(params), []
+
+    def timed() -> Tensor:
+        inside.append(seconds(lambda: loss.append(closure())))
+        return loss.pop()
+
+    loss: list[Tensor] = []
+    closure()
+    before = held_bytes()
+    if memory == "L-BFGS":
+        optimizer, steps = lbfgs(params, 8), 2
+    else:
+        optimizer = UFGM(params, memory=memory, prox=prox.Ridge(0.5))
+    with peak_memory() as peak:
+        total = seconds(lambda: [optimizer.step(timed) for _ in range(steps)])
+    vector = 4 * sum(sizes)
+    return (
+        1e3 * (total - sum(inside)) / len(inside),
+        (held_bytes() - before) / vector,
+        peak[0] / vector,
+    )
+
+
+def scaling() -> None:
+    def rows() -> Iterator[list[str]]:
+        for memory in (0, 8, "auto", "L-BFGS"):
+            runs = [measure([10**power], memory) for power in (5, 6, 7)]
+            held = ", ".join(f"{run[1]:.1f}" for run in runs)
+            yield [memory, *(f"{run[0]:.1f}" for run in runs), held, f"{runs[-1][2]:.0f}"]
+
+    measure([10], 2)
+    header = "memory | ms at 1e5 | ms at 1e6 | ms at 1e7 | vectors held | peak at 1e7"
+    table("float32 parameters: own time per call, and memory", header, rows())
+
+    def many(memory: Any) -> list[Any]:
+        pairs = [[measure([10**6 // k] * k, memory)[0] for k in (1, 200)] for _ in range(5)]
+        one, split = map(median, zip(*pairs, strict=True))
+        return [memory, f"{one:.1f}", f"{split:.1f}", f"{split / one:.2f}"]
+
+    table(
+        "1e6 parameters",
+        "memory | ms, one tensor | ms, 200 tensors | ratio",
+        map(many, (0, "auto")),
+    )
+
+
+def long_run() -> None:
+    x = zeros(1000, dtype=torch.float32)
+    optimizer, closure, resident = UFGM([x], prox=prox.Ridge(0.5)), separable([x]), []
+    for steps in (1000, 9000, 90_000):
+        for _ in itertools.repeat(None, steps):
+            optimizer.step(closure)
+        resident.append(f"{psutil.Process().memory_info().rss / 2**20:.1f}")
+    table("resident MiB", "after 1,000 steps | 10,000 | 100,000", [resident])
+
+
+def eigenvalue() -> None:
+    def row(name: str, A: Tensor) -> list[str]:
+        A.requires_grad_()
+        ways = losses.largest_eigenvalue, lambda A: torch.linalg.eigvalsh(A)[-1]
+        runs = [[seconds(lambda way=way: way(A).backward()) for way in ways] for _ in range(15)]
+        ours, full = map(median, zip(*runs, strict=True))
+        return [name, f"{1e3 * ours:.0f}", f"{1e3 * full:.0f}", f"{full / ours:.1f}"]
+
+    torch.manual_seed(0)
+    A = torch.randn(800, 800, dtype=torch.float64)
+    values, Q = torch.linalg.eigh(A := A + A.T)
+    values[-10:] = values[-1] + 1e-6 * torch.arange(10)
+    cases = {"random": A, "random, float32": A.float(), "top ten within 1e-5": Q * values @ Q.T}
+    header = "matrix | largest_eigenvalue, ms | eigvalsh, ms | ratio"
+    table("800×800, value and gradient", header, itertools.starmap(row, cases.items()))
+
+
+if __name__ == "__main__":
+    main(per_call=per_call, scaling=scaling, long_run=long_run, eigenvalue=eigenvalue)

@@ -1,0 +1,123 @@
+"""What each of two gloo ranks does. ``test_distributed.py`` launches it with torchrun."""
+
+import datetime
+import math
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from problems import Counted, classification
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_ufgm import UFGM, losses, prox
+
+X, y = map(torch.tensor, classification())
+TARGETS = torch.stack([y, X[:, 4].sign() * y, -y], 1)  # three outputs shard unevenly
+
+
+class Job:
+    def __init__(self, wrap=None, op=None, outputs=3, rows=None, nan_at=(), **options):
+        self.linear = torch.nn.Linear(8, outputs, dtype=torch.float64)
+        for p in self.linear.parameters():
+            p.data.zero_()
+        self.model = wrap(self.linear) if wrap else self.linear
+        self.rows = rows or (slice(dist.get_rank(), None, 2) if wrap else slice(None))
+        self.outputs, self.nan_at = outputs, nan_at
+        op = op or prox.Ridge(0.05)
+        groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
+        self.optimizer = UFGM(groups, eps=1e-10, **options)
+        self.closure = Counted(self.loss)
+
+    def loss(self):
+        loss = losses.hinge(self.model(X[self.rows]), TARGETS[self.rows, : self.outputs])
+        return loss + math.nan if self.closure.calls in self.nan_at else loss
+
+    def minimize(self):
+        return self.optimizer.minimize(self.closure, 3000)
+
+    def steps(self, count):
+        for _ in range(count):
+            self.optimizer.step(self.closure)
+        return self
+
+    def weight(self):
+        weight = self.linear.weight.detach()
+        return weight.full_tensor() if hasattr(weight, "full_tensor") else weight
+
+
+def gathered(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+
+def equals_one_process(wrap):
+    nan_at = (2, 5, 6) if dist.get_rank() == 1 else ()
+    for problem, trouble in [
+        ({"outputs": 1}, {}),
+        ({}, {"nan_at": nan_at}),
+        ({"op": prox.ElasticNet(0.01, 0.05)}, {}),
+    ]:
+        single, shared = Job(**problem), Job(wrap, **problem, **trouble)
+        expected, status = single.minimize(), shared.minimize()
+        assert status.outcome == expected.outcome == "certified", (status, expected)
+        assert status.objective == pytest.approx(expected.objective, abs=1e-9)
+        torch.testing.assert_close(shared.weight(), single.weight(), atol=1e-6, rtol=0)
+        assert gathered(status) == [status, status]
+    exact = {"memory": 0, "restart": False, "L0": 1}
+    torch.testing.assert_close(
+        Job(wrap, **exact).steps(20).weight(), Job(**exact).steps(20).weight()
+    )
+
+
+def checkpoints(wrap, folder):
+    def states(job):
+        return dict(zip(("model", "optim"), get_state_dict(job.model, job.optimizer), strict=True))
+
+    job, fresh = Job(wrap).steps(6), Job(wrap)
+    dcp.save(states(job), checkpoint_id=folder)
+    state = states(fresh)
+    dcp.load(state, checkpoint_id=folder)
+    set_state_dict(
+        fresh.model,
+        fresh.optimizer,
+        model_state_dict=state["model"],
+        optim_state_dict=state["optim"],
+    )
+    assert torch.equal(fresh.steps(6).weight(), job.steps(6).weight())
+
+
+def independent_optimizers():
+    status = Job(rows=slice(20 + 20 * dist.get_rank()), outputs=1).minimize()
+    first, second = gathered(status)
+    assert first.outcome == second.outcome == "certified"
+    assert first.objective != second.objective
+
+
+def refusals():
+    with pytest.raises(ValueError, match="one shard at a time"):
+        Job(fully_shard, op=prox.L2Norm(1.0))
+    job = Job(DistributedDataParallel)
+    with pytest.raises(RuntimeError, match="differ between ranks"), job.model.no_sync():
+        job.steps(1)
+
+
+def the_memory_is_sharded():
+    state = Job(fully_shard).steps(2).optimizer.state_dict()["state"][0]
+    assert gathered(state["cuts"].to_local().shape[0]) == [2, 1]
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
+    for wrapper in (DistributedDataParallel, fully_shard):
+        equals_one_process(wrapper)
+        checkpoints(wrapper, f"{sys.argv[1]}/{wrapper.__name__}")
+    independent_optimizers()
+    refusals()
+    the_memory_is_sharded()
+    print("rank passed")
+    dist.destroy_process_group()

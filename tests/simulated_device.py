@@ -1,0 +1,152 @@
+"""Runs the package on a simulated accelerator, and prints what crossed to and from the host.
+
+Registering the device changes torch for the whole process, so this is a script.
+"""
+
+import json
+import warnings
+
+import numpy as np
+import torch
+from operators import CASES, SHAPE
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from torch_ufgm import UFGM, losses, prox
+
+_setup_privateuseone_for_python_backend("accel")
+torch.set_num_threads(1)
+aten, DEVICE = torch.ops.aten, torch.device("accel:0")
+traffic = {"syncs": 0, "largest": 0}
+WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
+
+
+def transfer(tensor, waits):
+    traffic["syncs"] += waits
+    traffic["largest"] = max(traffic["largest"], tensor.numel())
+
+
+class OnDevice(torch.Tensor):
+    @staticmethod
+    def __new__(cls, data):
+        layout = {"strides": data.stride(), "storage_offset": data.storage_offset()}
+        self = cls._make_wrapper_subclass(
+            cls, data.shape, dtype=data.dtype, device=DEVICE, **layout
+        )
+        self.data_on_host = data
+        return self
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        strays = [t for t in tensors if not isinstance(t, cls) and t.ndim]
+        leaving = kwargs.get("device") is not None and kwargs.pop("device").type == "cpu"
+        if op is aten.copy_.default and strays:
+            non_blocking = args[2:] == (True,) and isinstance(args[0], cls)
+            transfer(args[1], waits=not non_blocking)
+        elif strays:
+            raise RuntimeError(f"{op} mixes a CPU tensor with the device's")
+        elif leaving:
+            transfer(args[0], waits=True)
+        traffic["syncs"] += op in WAITS or "linalg_svd" in str(op) or "linalg_eigh" in str(op)
+        originals = {id(t.data_on_host): t for t in tensors if isinstance(t, cls)}
+        args, kwargs = tree_map_only(cls, lambda t: t.data_on_host, (args, kwargs))
+        result = op(*args, **kwargs)
+        if leaving or (op is aten.copy_.default and id(result) not in originals):
+            return result
+        return tree_map_only(
+            torch.Tensor, lambda t: originals[id(t)] if id(t) in originals else cls(t), result
+        )
+
+
+def factory(op):
+    def make(*args, **kwargs):
+        return OnDevice(op(*args, **{**kwargs, "device": "cpu"}))
+
+    return make
+
+
+library = torch.library.Library("aten", "IMPL")
+for made in (
+    aten.empty_strided.default,
+    aten.empty.memory_format,
+    aten.arange.start,
+    aten.zeros.default,
+):
+    library.impl(made, factory(made), "PrivateUse1")
+
+
+def moved(values):
+    return OnDevice(torch.as_tensor(values).clone())
+
+
+def train(op, steps=40, columns=20_000, intercept=True, **options):
+    rng = np.random.default_rng(0)
+    X, y = moved(rng.normal(size=(30, columns))), moved(np.sign(rng.normal(size=30)))
+    w, b = moved(np.zeros(columns)).requires_grad_(), moved(np.zeros(())).requires_grad_(intercept)
+    optimizer = UFGM([{"params": [w], "prox": op}, {"params": [b]}], eps=1e-9, **options)
+
+    def closure():
+        loss = losses.hinge(X @ w + b, y, reduction="sum")
+        loss.backward()
+        return loss
+
+    traffic.update(syncs=0, largest=0)
+    for _ in range(steps):
+        assert optimizer.step(closure).device == DEVICE
+    state = optimizer.state_dict()
+    assert all(t.device == DEVICE for t in tree_leaves(state["state"]))
+    optimizer.load_state_dict(state)
+    optimizer.step(closure)
+    return {"syncs": traffic["syncs"] / optimizer.status.evaluations, "largest": traffic["largest"]}
+
+
+def operators_and_losses():
+    z = torch.tensor(np.random.default_rng(0).normal(size=SHAPE))
+    for name, case in CASES.items():
+        p = case.op.prox(moved(z), 0.5)
+        assert p.device == case.op(p).device == DEVICE, name
+        torch.testing.assert_close(p.cpu(), case.op.prox(z, 0.5))
+        x, goal = moved(z).requires_grad_(), moved(z.T)
+        closure = lambda x=x, goal=goal: ((loss := (x - goal).abs().sum()).backward(), loss)[1]  # noqa: E731
+        UFGM([x], prox=case.op).minimize(closure, 10)
+    big = torch.tensor(np.random.default_rng(0).normal(size=(250, 250)))
+    for loss, *arguments in [
+        (losses.hinge, z, z.T.sign(), z[0].abs()),
+        (losses.squared_hinge, z, z.T.sign()),
+        (losses.multiclass_hinge, z, torch.arange(4)),
+        (losses.epsilon_insensitive, z, z.T),
+        (losses.pinball, z, z.T),
+        (lambda *pair: losses.lp(*pair, p=1.5), z, z.T),
+        (losses.largest_eigenvalue, z),
+        (losses.largest_eigenvalue, big),
+    ]:
+        first, *rest = map(moved, arguments)
+        value = loss(first.requires_grad_(), *rest)
+        value.backward()
+        assert first.grad.device == DEVICE
+        torch.testing.assert_close(value.detach().cpu(), loss(*arguments))
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "UFGM ended on its budget")
+    operators_and_losses()
+    runs = {
+        "ridge": train(prox.Ridge(1.0), intercept=False),
+        "ridge, intercept": train(prox.Ridge(1.0)),
+        "ridge, intercept, long past the end": train(prox.Ridge(1.0), steps=100, columns=2000),
+        "ridge, no memory": train(prox.Ridge(1.0), memory=0),
+        "no prox": train(None),
+        "no prox, algorithm 1": train(None, memory=0, restart=False),
+        "l1": train(prox.L1(1.0)),
+        "l1, no memory": train(prox.L1(1.0), memory=0),
+        "box": train(prox.Box(-1e-4, 1e-4), steps=20),
+        "l1 ball": train(prox.L1Ball(0.5), steps=20),
+    }
+    print(json.dumps(runs, indent=1))

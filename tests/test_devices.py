@@ -1,0 +1,15 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_on_a_simulated_second_device():
+    script = Path(__file__).with_name("simulated_device.py")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    for name, traffic in json.loads(done.stdout).items():
+        assert traffic["largest"] <= 128**2, name  # a matrix of cuts; there are 20,000 parameters
+        if name.startswith(("ridge", "no prox")):
+            assert traffic["syncs"] <= 2, name
+            assert traffic["largest"] < 1000, name

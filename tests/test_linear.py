@@ -1,0 +1,243 @@
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import sklearn.linear_model
+import sklearn.svm
+import torch
+from problems import classification, solve
+from sklearn.datasets import load_iris
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from test_monitor import read
+
+from torch_ufgm.linear import LinearSVC, LinearSVR, QuantileRegressor, design, metric
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+X, y = classification()
+rng = np.random.default_rng(3)
+REAL = X[:, 0] + rng.standard_t(2, 60)
+WIDE = rng.normal(size=(60, 200)) * (rng.random((200,)) < 0.8)
+
+
+@parametrize_with_checks([LinearSVC(), LinearSVR(), QuantileRegressor()])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+def objective(model, X, y, weights, w, b):
+    """The documented objective, as a cvxpy expression."""
+    scores = X @ w + b
+    if isinstance(model, QuantileRegressor):
+        pinball = cp.maximum(model.quantile * (y - scores), (model.quantile - 1) * (y - scores))
+        return weights @ pinball / weights.sum() + model.alpha * cp.norm1(w)
+    if isinstance(model, LinearSVC):
+        loss = cp.pos(1 - cp.multiply(y, scores))
+    else:
+        loss = cp.pos(cp.abs(y - scores) - model.epsilon)
+    l1 = {"l1": 1, "l2": 0}.get(model.penalty, model.l1_ratio)
+    penalty = l1 * cp.norm1(w) + (1 - l1) / 2 * cp.sum_squares(w)
+    return model.C * weights @ (cp.square(loss) if "squared" in model.loss else loss) + penalty
+
+
+def assert_certified(model, X, y, weights=None, given=None):
+    weights = np.ones(len(y)) if weights is None else weights
+    model.fit(X if given is None else given, y, weights)
+    w, b = cp.Variable(X.shape[1]), cp.Variable() if model.fit_intercept else 0
+    optimum = solve(objective(model, X, y, weights, w, b))
+    reached = objective(
+        model, X, y, weights, model.coef_.ravel(), np.ravel(model.intercept_)[0]
+    ).value
+    assert model.dual_gap_ <= model.tol
+    assert reached - optimum <= model.dual_gap_ * reached + 1e-8 * (1 + optimum)
+
+
+MODELS = [
+    *(
+        LinearSVC(p, loss)
+        for p in ("l2", "l1", "elasticnet")
+        for loss in ("hinge", "squared_hinge")
+    ),
+    LinearSVR(),
+    LinearSVR(epsilon=0.3, penalty="l1"),
+    LinearSVR(epsilon=0.3, loss="squared_epsilon_insensitive"),
+    QuantileRegressor(alpha=0),
+    QuantileRegressor(alpha=0.05, quantile=0.8),
+]
+
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("features", [X, WIDE], ids=["tall", "wide"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_the_gap_is_true(model, features, intercept, device):
+    weights = np.random.default_rng(0).integers(0, 4, 60).astype(float)
+    for tol in (1e-6, 1e-2):
+        model = sklearn.clone(model).set_params(fit_intercept=intercept, tol=tol, device=device)
+        assert_certified(model, features, y if isinstance(model, LinearSVC) else REAL, weights)
+
+
+@pytest.mark.parametrize("penalty", ["l2", "l1"])
+@pytest.mark.parametrize("shape", [(150, 400), (400, 60)])
+@pytest.mark.parametrize("path", ["factored", "iterative"])
+def test_sparse_paths(penalty, shape, path, monkeypatch):
+    monkeypatch.setattr(design, "CHUNK", 1000)
+    monkeypatch.setattr(design, "SPARSE_COST", 1 if penalty == "l2" else 1000)
+    if path == "iterative":
+        for name in ("FACTOR_LIMIT", "NARROW", "LEADING"):
+            monkeypatch.setattr(metric, name, 10)
+    sparse = scipy.sparse.random(*shape, 0.1, format="csr", random_state=0)
+    labels = np.sign(sparse @ np.linspace(-1, 1, shape[1]) + np.cos(np.arange(shape[0])) / 3)
+    assert_certified(LinearSVC(penalty), sparse.toarray(), labels, given=sparse)
+
+
+def test_large_sparse_data_stays_sparse():
+    rows = np.arange(50_000)
+    sparse = scipy.sparse.csr_array((np.ones(50_000), (rows, rows * 20)))  # 400 GB if dense
+    model = LinearSVC(C=0.5, fit_intercept=False).fit(sparse, rows % 2)
+    np.testing.assert_allclose(model.coef_[0, ::20], rows % 2 - 0.5, atol=1e-3)
+
+
+HARD = {
+    "duplicate rows": (np.tile(X, (3, 1)), np.tile(y, 3)),
+    "constant and collinear": (np.c_[X, X[:, 0], X[:, 1] - X[:, 2], np.ones(60), np.zeros(60)], y),
+    "separable": (X, np.sign(X[:, 0] - 0.2)),
+    "unscaled": (X * np.logspace(-2, 4, 8) + 100, y),
+    "wide": (WIDE, y),
+}
+
+
+@pytest.mark.parametrize("problem", HARD.values(), ids=HARD)
+@pytest.mark.parametrize("C", [1e-4, 1, 1e4])
+@pytest.mark.parametrize("penalty", ["l2", "l1"])
+def test_hard_data_converges(problem, C, penalty):
+    assert_certified(LinearSVC(penalty, C=C, max_iter=300), *problem)
+
+
+def test_l1_gives_exact_zeros():
+    assert (LinearSVC("l1", C=0.1).fit(X, y).coef_ == 0).sum() >= 3
+    assert not QuantileRegressor().fit(X, REAL).coef_.any()
+
+
+def test_scaling_agrees_with_scikit_learn():
+    features, labels = load_iris(return_X_y=True)
+    shared = {"C": 0.3, "fit_intercept": False, "class_weight": {0: 2.0, 1: 0.5}, "tol": 1e-10}
+    theirs = sklearn.svm.LinearSVC(dual=False, **shared).fit(features, labels)
+    ours = LinearSVC(loss="squared_hinge", **shared).fit(features, labels)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
+    shared = {"alpha": 0.02, "quantile": 0.3}
+    theirs = sklearn.linear_model.QuantileRegressor(**shared).fit(X, REAL)
+    ours = QuantileRegressor(tol=1e-10, **shared).fit(X, REAL)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-5)
+
+
+def test_integer_weights_equal_repeated_rows_with_balanced_classes():
+    counts = np.arange(60) % 4
+    weighted = LinearSVC(class_weight="balanced").fit(X, y, counts)
+    repeated = LinearSVC(class_weight="balanced").fit(X.repeat(counts, 0), y.repeat(counts))
+    np.testing.assert_allclose(weighted.coef_, repeated.coef_, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize(
+    "form",
+    [
+        pd.DataFrame,
+        np.ndarray.tolist,
+        np.asfortranarray,
+        scipy.sparse.coo_matrix,
+        scipy.sparse.csc_array,
+        lambda X: torch.tensor(X, requires_grad=True),
+        lambda X: torch.tensor(X).to_sparse(),
+        lambda X: torch.tensor(X).to_sparse_csr(),
+    ],
+)
+def test_input_forms(form):
+    expected, model = LinearSVC().fit(X, y), LinearSVC().fit(form(X), torch.tensor(y))
+    np.testing.assert_allclose(
+        model.decision_function(form(X)), expected.decision_function(X), atol=1e-8
+    )
+    assert model.score(form(X), torch.tensor(y)) == expected.score(X, y)
+
+
+@pytest.mark.parametrize("labels", [("no", "yes"), (1, 2), (False, True), (-0.5, 0.5)])
+def test_any_two_labels(labels):
+    model = LinearSVC().fit(X, np.where(y > 0, labels[1], labels[0]))
+    np.testing.assert_array_equal(
+        model.predict(X) == labels[1], LinearSVC().fit(X, y).predict(X) > 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((np.where(X > 2, np.nan, X), y), "NaN"),
+        ((X[:, :3], np.ones(60)), "one class"),
+        ((X, y, y > 0), "one class"),
+        ((X, y[1:]), "inconsistent numbers of samples"),
+        ((X, y, -np.ones(60)), "negative"),
+    ],
+)
+def test_bad_input_is_named_and_keeps_the_last_fit(arguments, cause):
+    model = LinearSVC().fit(X, y)
+    before = model.decision_function(X)
+    with pytest.raises(ValueError, match=cause):
+        model.fit(*arguments)
+    np.testing.assert_array_equal(model.decision_function(X), before)
+
+
+def test_the_warning_states_the_gap():
+    with pytest.warns(ConvergenceWarning) as caught:
+        model = LinearSVC(max_iter=4).fit(X, y)
+    assert f"{model.dual_gap_:.2e}" in str(caught[0].message)
+    assert model.n_iter_ == 4
+
+
+def test_warm_start():
+    model = LinearSVC(warm_start=True).fit(X, y)
+    assert model.fit(X, y).n_iter_ == 1
+    assert_certified(model.set_params(C=1.1), X, y)
+    assert model.n_iter_ < LinearSVC(C=1.1).fit(X, y).n_iter_
+    assert_certified(model, X[:40], -y[:40])
+
+
+def test_grid_search_in_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), LinearSVC())
+    search = GridSearchCV(pipeline, {"linearsvc__C": [0.01, 10]}, cv=3).fit(
+        *load_iris(return_X_y=True)
+    )
+    assert search.best_params_ == {"linearsvc__C": 10}
+    assert search.best_score_ > 0.9
+
+
+def test_progress_and_tensorboard(tmp_path, capsys):
+    model = LinearSVC(verbose=1, log_dir=tmp_path).fit(X, y)
+    assert "gap=" in capsys.readouterr().err
+    log = read(tmp_path)
+    assert log["ufgm/gap"][-1].value / log["ufgm/objective"][-1].value == pytest.approx(
+        model.dual_gap_
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_the_version_1_pickles_load():
+    """Default estimators fitted to X with y or REAL. Never regenerate the file."""
+    saved = pickle.loads((Path(__file__).parent / "fixtures" / "estimators_v1.pkl").read_bytes())
+    for (model, predictions), target in zip(saved, (y, REAL, REAL), strict=True):
+        np.testing.assert_allclose(model.predict(X), predictions)
+        assert model.set_params(warm_start=True).fit(X, target).n_iter_ == 1
+
+
+def test_the_package_imports_without_scikit_learn():
+    code = "import sys; sys.modules['sklearn'] = None; import torch_ufgm; print('ok'); import torch_ufgm.linear"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "ok\n"
+    assert "needs scikit-learn" in done.stderr

@@ -1,0 +1,45 @@
+import pytest
+from problems import SVM
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+from torch_ufgm import TensorBoardMonitor, prox
+
+
+def read(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: events.Scalars(tag) for tag in events.Tags()["scalars"]}
+
+
+def test_the_log_follows_the_status_and_costs_no_call(tmp_path):
+    svm = SVM(prox.ElasticNet(6.0, 1.0))
+    svm.optimizer.param_groups[1]["name"] = "intercept"
+    TensorBoardMonitor(svm.optimizer, tmp_path)
+    status, log = svm.minimize(), read(tmp_path)
+    assert status == SVM(prox.ElasticNet(6.0, 1.0)).minimize()
+    for name in ("objective", "lower_bound", "gap", "L", "evaluations", "backtracks", "restarts"):
+        assert log[f"ufgm/{name}"][-1].value == pytest.approx(getattr(status, name))
+    assert {event.step for event in log["ufgm/L"]} == set(range(1, status.iteration + 1))
+    assert log["sparsity/group_0"][-1].value == (svm.w == 0).float().mean() > 0
+    assert log["sparsity/intercept"][-1].value == 0
+
+
+def test_interval_and_closing(tmp_path):
+    svm = SVM(None)
+    with TensorBoardMonitor(svm.optimizer, tmp_path, every=4):
+        svm.steps(10)
+    svm.steps(4)
+    log = read(tmp_path)
+    assert [event.step for event in log["ufgm/objective"]] == [4, 8, 10]
+    assert "ufgm/gap" not in log  # it is unknown
+
+
+def test_a_given_writer_stays_open(tmp_path):
+    svm, writer = SVM(), SummaryWriter(tmp_path)
+    with TensorBoardMonitor(svm.optimizer, writer):
+        svm.steps(2)
+    assert writer.all_writers is not None
+    assert len(read(tmp_path)["ufgm/L"]) == 2
+    with pytest.raises(ValueError, match="every"):
+        TensorBoardMonitor(svm.optimizer, writer, every=0)
+    writer.close()
