@@ -237,7 +237,8 @@ def test_the_version_1_pickles_load():
 
 
 def test_the_package_imports_without_scikit_learn():
-    code = "import sys; sys.modules['sklearn'] = None; import torch_ufgm; print('ok'); import torch_ufgm.linear"
+    code = "import sys; sys.modules['sklearn'] = None; import torch_ufgm; print('ok')"
+    code += "; import torch_ufgm.linear"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout == "ok\n"
     assert "needs scikit-learn" in done.stderr

@@ -39,7 +39,7 @@ def test_growth_makes_a_smooth_term_logarithmic():
 
 @pytest.mark.parametrize("terms", [[], [(-1, 0)], [(1, 1.5)]])
 def test_invalid_terms(terms):
-    with pytest.raises(ValueError, match="terms|M|nu"):
+    with pytest.raises(ValueError, match=r"terms|M|nu"):
         theory.sum_bound(terms, 1, 1)
 
 

@@ -13,7 +13,6 @@ import io
 import math
 import os
 import re
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from .arrays import csr_tensor
 
 __all__ = ["load_gset", "load_libsvm"]
 
@@ -121,10 +122,7 @@ def load_libsvm(
     labels = torch.from_numpy(y).to(dtype)
     if not (math.prod(X.shape) * dtype.itemsize > DENSE_BYTES if sparse is None else sparse):
         return torch.from_numpy(X.toarray()).to(dtype), labels
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        parts = map(torch.from_numpy, (X.indptr, X.indices, X.data))
-        return torch.sparse_csr_tensor(*parts, X.shape, dtype=dtype, check_invariants=True), labels
+    return csr_tensor(X, dtype=dtype), labels
 
 
 def load_gset(

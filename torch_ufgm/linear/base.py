@@ -83,8 +83,7 @@ class LinearEstimator(BaseEstimator):
             with torch.inference_mode():
                 yield X, y, device
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _solve(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..arrays import as_tensor, csr_tensor
 
 CHUNK = 1 << 20  # entries that a product may copy at a time
 SPARSE_COST = 100  # dense multiply-adds that take as long as a sparse one
@@ -66,21 +67,13 @@ class Sparse:
         self.X, self.device = X, device
         self.rows, self.columns = X.shape
 
-    def _tensor(self, X: Any) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            parts = map(as_tensor, (X.indptr, X.indices, X.data))
-            return torch.sparse_csr_tensor(
-                *parts, X.shape, device=self.device, check_invariants=False
-            )
-
     @cached_property
     def _forward(self) -> Tensor:
-        return self._tensor(self.X)
+        return csr_tensor(self.X, device=self.device)
 
     @cached_property
     def _backward(self) -> Tensor:
-        return self._tensor(self.X.T.tocsr())
+        return csr_tensor(self.X.T.tocsr(), device=self.device)
 
     @cached_property
     def _squared(self) -> Any:
@@ -138,15 +131,6 @@ Design = Dense | Sparse
 
 def _host(values: Tensor) -> np.ndarray:
     return values.cpu().numpy()
-
-
-def as_tensor(array: np.ndarray) -> Tensor:
-    """A view of the array if possible. Nothing writes to it, so it may be read-only."""
-    if min(array.strides, default=0) < 0:
-        array = array.copy()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
 
 
 def centred(X: Design) -> tuple[Design, Tensor | None]:

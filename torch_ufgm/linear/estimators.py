@@ -31,10 +31,11 @@ def _penalty(name: str, l1_ratio: float) -> tuple[float, float]:
     return l1, 1 - l1
 
 
-def _loss(device: torch.device, *columns: Any, **shape: float) -> Loss:
+def _loss(device: torch.device, *columns: Any, tube: float = 0.0, softness: float = 0.0) -> Loss:
     """From the target, weight, lower and upper bound, each an array or one number."""
     rows = np.array(np.broadcast_arrays(*columns), dtype=np.float64)
-    return Loss(*torch.from_numpy(rows).to(device), **shape)
+    target, weight, lower, upper = torch.from_numpy(rows).to(device)
+    return Loss(target, weight, lower, upper, tube, softness)
 
 
 class LinearSVC(ClassifierMixin, LinearEstimator):

@@ -33,7 +33,7 @@ class Metric:
         self._zero = model.loss.weight.new_zeros(())
 
     def fit(self, diagonal: Tensor, weights: Tensor, curvature: float, gradient: Tensor) -> float:
-        """Take ``D = diagonal`` and ``W = curvature · weights``; return ⟨gradient, B⁻¹ gradient⟩."""
+        """Set ``D = diagonal``, ``W = curvature · weights``; return ⟨gradient, B⁻¹ gradient⟩."""
         model = self.model
         self.diagonal, self.weights, self.curvature = diagonal, weights, curvature
         if model.size <= min(NARROW, 2 * model.X.rows):

@@ -1,0 +1,29 @@
+"""NumPy and SciPy arrays as tensors, without a copy where possible."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(array: np.ndarray) -> Tensor:
+    """The array may be read-only: callers do not write to the result."""
+    if min(array.strides, default=0) < 0:
+        array = array.copy()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def csr_tensor(X: Any, **options: Any) -> Tensor:
+    """From a SciPy CSR matrix in canonical form."""
+    starts, columns, values = map(as_tensor, (X.indptr, X.indices, X.data))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts, columns, values, X.shape, check_invariants=False, **options
+        )
