@@ -39,7 +39,10 @@ class Dense:
 
     def column_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of ``Xᵀ diag(weights) X``."""
-        return torch.stack([X.square().T.mv(w) for X, w in self._chunks(weights)]).sum(0)
+        total = weights.new_zeros(self.columns)
+        for X, w in self._chunks(weights):
+            total.addmv_(X.square().T, w)
+        return total
 
     def row_squares(self, weights: Tensor) -> Tensor:
         """The diagonal of ``X diag(weights) Xᵀ``."""

@@ -36,72 +36,75 @@ class Metric:
         """Set ``D = diagonal``, ``W = curvature · weights``; return ⟨gradient, B⁻¹ gradient⟩."""
         model = self.model
         self.diagonal, self.weights, self.curvature = diagonal, weights, curvature
-        if model.size <= min(NARROW, 2 * model.X.rows):
-            direction = self._by_columns(gradient)
-        elif not len(rows := weights.nonzero().squeeze(1)):
-            direction = gradient / diagonal
-        elif model.size <= min(len(rows), self.limit):
-            direction = self._by_columns(gradient)
+        rows = weights.nonzero().squeeze(1)
+        if model.size <= max(min(NARROW, 2 * model.X.rows), min(len(rows), self.limit)):
+            self._solve = self._by_columns(rows)
+        elif not len(rows):
+            self._solve = diagonal.reciprocal().mul
         elif len(rows) <= self.limit or (model.l2 and len(rows) < model.size):
-            direction = self._by_rows(gradient, rows)
+            self._solve = self._by_rows(rows)
         else:
-            direction = self._matrix_free(gradient, rows)
-        self.gradient, self.direction = gradient, torch.cat([direction, model.scores(direction)])
+            self._solve = self._matrix_free(rows)
+        self.gradient, self.direction = gradient, self.solve(gradient)
         self._squares = torch.cat([diagonal, curvature * weights])
-        return float(gradient.dot(direction))
+        return float(self.pairing(gradient, self.direction))
 
-    def _by_columns(self, gradient: Tensor) -> Tensor:
-        size, change = len(gradient), self.weights
-        rows, fresh = change.nonzero().squeeze(1), True
+    def solve(self, slope: Tensor) -> Tensor:
+        """``B⁻¹ slope``, with its scores."""
+        direction = self._solve(slope)
+        return torch.cat([direction, self.model.scores(direction)])
+
+    def _by_columns(self, rows: Tensor) -> Map:
+        size, change, fresh = self.model.size, self.weights, True
         if len(rows) * size**2 > CHUNK:  # enough work to be worth saving
             difference = self.weights - self._gram_weights
             if 2 * len(changed := difference.nonzero().squeeze(1)) < len(rows):
                 change, rows, fresh = difference, changed, False
         if fresh:
-            self._gram = gradient.new_zeros((size, size))
+            self._gram = change.new_zeros((size, size))
         self.model.X.add_gram(self._gram, rows, change.index_select(0, rows))
         self._gram_weights = self.weights
-        B = self._gram * self.curvature
-        B.diagonal().add_(self.diagonal)
-        return inverse(B)(gradient)
+        return inverse(self.diagonal.diag().add_(self._gram, alpha=self.curvature))
 
-    def _by_rows(self, gradient: Tensor, rows: Tensor) -> Tensor:
+    def _by_rows(self, rows: Tensor) -> Map:
         """By Woodbury's identity, through ``K = W⁻¹ + X D⁻¹ Xᵀ`` on the active rows."""
         model, spread = self.model, self.diagonal.reciprocal()
         slack = (self.curvature * self.weights[rows]).reciprocal_()
-        plain = spread * gradient
         if not model.l1 and model.l2 and model.X.rows <= FACTOR_LIMIT:
             if self._kernel is None:
                 self._kernel = model.X.kernel(spread[: model.X.columns])
-            z = self._solve_kernel(self._kernel[rows][:, rows], slack, model.scores(plain)[rows])
-            return plain - spread * model.back(
-                torch.zeros_like(self.weights).index_copy_(0, rows, z)
-            )
+            solve, none = self._inverse(self._kernel[rows][:, rows], slack), 0 * self.weights
+
+            def through_all_rows(slope: Tensor) -> Tensor:
+                z = none.index_copy(0, rows, solve(model.scores(spread * slope)[rows]))
+                return spread * (slope - model.back(z))
+
+            return through_all_rows
         X = model.X.take(rows)
-        rhs = model.scores(plain, X)
         if len(rows) <= self.limit:
-            z = self._solve_kernel(X.kernel(spread[: X.columns]), slack, rhs)
-        else:
-            most = float(gradient.dot(plain))
+            solve = self._inverse(X.kernel(spread[: X.columns]), slack)
+            return lambda g: spread * (g - model.back(solve(model.scores(spread * g, X)), X))
+        precondition = self._row_preconditioner(X, spread, slack)
+
+        def iteratively(slope: Tensor) -> Tensor:
+            rhs, most = model.scores(spread * slope, X), float(slope.dot(spread * slope))
 
             def done(z: Tensor, residual: Tensor) -> bool:
                 # The first bounds the direction's squared error, the second is its squared length.
-                error = float(residual.dot(residual / slack))
-                return error <= 0.01 * (most - float(rhs.dot(z)))
+                return float(residual.dot(residual / slack)) <= (most - float(rhs.dot(z))) / 100
 
-            z = self._iterate(
-                lambda z: model.scores(spread * model.back(z, X), X).addcmul_(slack, z),
-                self._row_preconditioner(X, spread, slack),
-                rhs,
-                done,
-            )
-        return plain - spread * model.back(z, X)
+            def apply(z: Tensor) -> Tensor:
+                return model.scores(spread * model.back(z, X), X).addcmul_(slack, z)
 
-    def _solve_kernel(self, K: Tensor, slack: Tensor, rhs: Tensor) -> Tensor:
+            return spread * (slope - model.back(self._iterate(apply, precondition, rhs, done), X))
+
+        return iteratively
+
+    def _inverse(self, kernel: Tensor, slack: Tensor) -> Map:
         if self.model.intercept:
-            K += 1 / self.diagonal[-1]
-        K.diagonal().add_(slack)
-        return inverse(K)(rhs)
+            kernel += 1 / self.diagonal[-1]
+        kernel.diagonal().add_(slack)
+        return inverse(kernel)
 
     def _row_preconditioner(self, X: Design, spread: Tensor, slack: Tensor) -> Map:
         """Inverts K with only the diagonal kept of all but its leading columns' part."""
@@ -124,16 +127,20 @@ class Metric:
             self.limit = LAST_RESORT
         return solution
 
-    def _matrix_free(self, gradient: Tensor, rows: Tensor) -> Tensor:
+    def _matrix_free(self, rows: Tensor) -> Map:
         model, X, W = self.model, self.model.X.take(rows), self.curvature * self.weights[rows]
         scale = 1 / (self.diagonal + model.padded(X.column_squares(W), float(W.sum())))
-        enough = 1e-4 * float(gradient.dot(scale * gradient))
-        return self._iterate(
-            lambda d: model.back(W * model.scores(d, X), X).addcmul_(self.diagonal, d),
-            scale.mul,
-            gradient,
-            lambda _, residual: float(residual.dot(scale * residual)) <= enough,
-        )
+
+        def iteratively(slope: Tensor) -> Tensor:
+            enough = 1e-4 * float(slope.dot(scale * slope))
+            return self._iterate(
+                lambda d: model.back(W * model.scores(d, X), X).addcmul_(self.diagonal, d),
+                scale.mul,
+                slope,
+                lambda _, residual: float(residual.dot(scale * residual)) <= enough,
+            )
+
+        return iteratively
 
     def value(self, x: Tensor) -> Tensor:
         return self._zero

@@ -117,6 +117,12 @@ class SmoothProblem:
         change = self.space.direction[self.model.size :] * (self.space.weights > 0)
         return self._fitted_multipliers.add(change, alpha=self.terms[0].curvature)
 
+    def drift(self) -> Tensor:
+        """How the minimiser moves when the centres move to the multipliers, if no row switches."""
+        data, *others = (term.active() * (term.multipliers - term.center) for term in self.terms)
+        pull = self.model.back(data)
+        return self.space.solve(pull + self.scale * others[0] if others else pull)
+
     def coefficients(self, point: Point) -> Tensor:
         """With exact zeros wherever an L1 penalty's multiplier is not at a bound."""
         coef = point.x[: self.model.size]

@@ -44,17 +44,13 @@ def solve(
     best.gap = model.gap(best.objective, best.lower_bound)
     yield best
 
-    x, centers = torch.cat([coef, model.scores(coef)]), problem.centers(multipliers)
     # At first the smoothing is wider than a typical residual, so that most rows are active.
     spread = float(loss.weight.dot((loss.target - model.offset).abs())) / model.mass or 1.0
     sigma = 0.3 / spread
-    while best.gap > tol and best.steps < max_steps:
-        problem.smooth(centers, sigma)
-        point = _minimise(problem, x, best, min(max_steps, best.steps + MAX_INNER_STEPS))
-        x, centers = point.x, [term.multipliers for term in problem.terms]
-        if sum(term.moved() for term in problem.terms) > point.cut.error:  # or it magnifies noise
-            sigma = min(2 * sigma, 1e9 / spread)
-
+    problem.smooth(problem.centers(multipliers), sigma)
+    point, _ = problem.evaluate(torch.cat([coef, model.scores(coef)]), None)
+    while best.gap > tol:
+        point, moved = _minimise(problem, point, best, min(max_steps, best.steps + MAX_INNER_STEPS))
         coef, multipliers = problem.coefficients(point), problem.predicted_multipliers()
         if (objective := model.objective(coef)) < best.objective:
             best.coef, best.objective = coef, objective
@@ -63,11 +59,26 @@ def solve(
         best.gap = model.gap(best.objective, best.lower_bound)
         best.evaluations = problem.evaluations
         yield best
+        if best.gap <= tol or best.steps >= max_steps:
+            return
+        if moved > point.cut.error:  # a larger sigma would otherwise only magnify rounding
+            sigma = min(2 * sigma, 1e9 / spread)
+        point = _recentre(problem, point.x, sigma)
 
 
-def _minimise(problem: SmoothProblem, x: Tensor, run: Estimate, last_step: int) -> Point:
-    """Step until what is left to gain is small beside the move of the multipliers."""
-    point, unseen = problem.evaluate(x, None)[0], 0
+def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:
+    """Smooth around the new multipliers; go on from x, or from where they should take it."""
+    ahead = x + problem.drift()
+    problem.smooth([term.multipliers for term in problem.terms], sigma)
+    here, there = (problem.evaluate(start, None)[0] for start in (x, ahead))
+    return there if there.F <= here.F else problem.evaluate(x, None)[0]
+
+
+def _minimise(
+    problem: SmoothProblem, point: Point, run: Estimate, last_step: int
+) -> tuple[Point, float]:
+    """Step until what is left to gain is small beside the multipliers' move, which is returned."""
+    moved, unseen = 0.0, 0
     while run.steps < last_step:
         run.steps += 1
         point, decrement = problem.linearise(point)
@@ -82,11 +93,11 @@ def _minimise(problem: SmoothProblem, x: Tensor, run: Estimate, last_step: int) 
                 break
             run.L, run.backtracks = epoch.L, run.backtracks + 1
         else:
-            return problem.evaluate(point.x, None)[0]
+            return problem.evaluate(point.x, None)[0], moved
         point, full = epoch.y, run.L < 1.5
         moved = sum(term.moved() for term in problem.terms)
         # Gains below the rounding of F still improve the multipliers, for a while.
         unseen += decrement <= max(point.cut.error, ROUNDING**2 * run.objective)
         if decrement <= (moved if full else moved / 100) or unseen > 8:
             break
-    return point
+    return point, moved
