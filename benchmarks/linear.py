@@ -129,6 +129,8 @@ def svm() -> None:
             for label, points in {"torch_ufgm": [(t, gap(w)) for t, w in fits], **curves}.items():
                 axis.loglog(*np.maximum(points, 1e-9).T, "o-", label=label)
             axis.axhline(1e-6, color="grey", linestyle=":")
+            axis.tick_params("x", which="minor", labelbottom=False)
+            axis.set_xlim(1e-3, 10)
             axis.set(title=name, xlabel="seconds", ylabel="true relative gap")
         return [name, f"{1e3 * time:.1f}", *(*cells, "needs dense data")[:2], ratio]
 

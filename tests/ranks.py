@@ -106,6 +106,15 @@ def refusals():
         job.steps(1)
 
 
+def a_forward_pass_between_steps_changes_nothing():
+    job = Job(fully_shard)
+    for _ in range(8):
+        with torch.no_grad():
+            job.model(X)
+        job.steps(1)
+    assert torch.equal(job.weight(), Job(fully_shard).steps(8).weight())
+
+
 def the_memory_is_sharded():
     state = Job(fully_shard).steps(2).optimizer.state_dict()["state"][0]
     assert gathered(state["cuts"].to_local().shape[0]) == [2, 1]
@@ -118,6 +127,7 @@ if __name__ == "__main__":
         checkpoints(wrapper, f"{sys.argv[1]}/{wrapper.__name__}")
     independent_optimizers()
     refusals()
+    a_forward_pass_between_steps_changes_nothing()
     the_memory_is_sharded()
     print("rank passed")
     dist.destroy_process_group()

@@ -20,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from test_monitor import read
 
-from torch_ufgm.linear import LinearSVC, LinearSVR, QuantileRegressor, design, metric
+from torch_ufgm.linear import LinearSVC, LinearSVR, QuantileRegressor, design, metric, screening
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 X, y = classification()
@@ -97,6 +97,20 @@ def test_sparse_paths(penalty, shape, path, monkeypatch):
     sparse = scipy.sparse.random(*shape, 0.1, format="csr", random_state=0)
     labels = np.sign(sparse @ np.linspace(-1, 1, shape[1]) + np.cos(np.arange(shape[0])) / 3)
     assert_certified(LinearSVC(penalty), sparse.toarray(), labels, given=sparse)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [LinearSVC(), LinearSVC("l1"), LinearSVR(epsilon=0.5), QuantileRegressor(alpha=0)],
+    ids=repr,
+)
+@pytest.mark.parametrize("rows", [40, 1500])  # with few rows screening fails, and the fit must not
+def test_screening_of_tall_data(model, rows, monkeypatch):
+    monkeypatch.setattr(screening, "LARGE", 0)
+    monkeypatch.setattr(screening, "ROWS_PER_COLUMN", 0)
+    features, labels = classification(rows=rows, columns=4)
+    target = labels if isinstance(model, LinearSVC) else features[:, 0] + np.cos(np.arange(rows))
+    assert_certified(model, features, target, 1.0 + np.arange(rows) % 3)
 
 
 def test_large_sparse_data_stays_sparse():

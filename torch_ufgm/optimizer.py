@@ -147,6 +147,8 @@ class UFGM(torch.optim.Optimizer):
             with self._running(closure) as run:
                 if resumed:  # F may have changed since the last call
                     run.audit()
+                if run.ledger.outcome is Outcome.BUDGET:
+                    run.ledger.outcome = Outcome.RUNNING
                 # With nobody to look between steps, the parameters need not be written and checked.
                 while not self._watched():
                     run.advance()

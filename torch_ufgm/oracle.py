@@ -58,6 +58,7 @@ class ClosureOracle:
             raise OutOfBudget
         params = self.layout.params
         self.layout.write(x)
+        self.ranks.drop_gathered()
         for p in params:
             p.grad = None
         self._set_autocast(True)

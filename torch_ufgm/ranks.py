@@ -34,6 +34,7 @@ class Ranks:
     replicas: int = 1
     shards: int = 1
     shard: int = 0
+    modules: tuple[Any, ...] = ()  # the FSDP2 modules that gather the shards
 
     @classmethod
     def of(cls, params: Sequence[Any], process_group: Any) -> Ranks:
@@ -63,7 +64,13 @@ class Ranks:
             if not placement.is_replicate():
                 shards *= mesh.size(dim)
                 shard = shard * mesh.size(dim) + mesh.get_local_rank(dim)
-        return cls(tuple(mesh.get_all_groups()), mesh.size() // shards, shards, shard)
+        groups, replicas = tuple(mesh.get_all_groups()), mesh.size() // shards
+        return cls(groups, replicas, shards, shard, _sharding_modules(params))
+
+    def drop_gathered(self) -> None:
+        """After a forward pass with no backward, FSDP2 would go on using the old weights."""
+        for module in self.modules:
+            module.reshard()
 
     def read(self, *tensors: Tensor) -> np.ndarray:
         """One float64 array: summed over shards, averaged over replicas, in one host wait."""
@@ -99,22 +106,37 @@ class Ranks:
             )
 
 
-def _wrapper_group(params: Sequence[Tensor]) -> Any:
-    """The process group of the DDP model that holds these parameters, if there is one.
+def _live(*kinds: type) -> list[Any]:
+    """The live objects of these classes.
 
-    Parameters carry no mark of their wrapper, and asking the other ranks would hang a job whose
-    optimizers are independent, so the live objects are searched, once.
+    Parameters carry no mark of the model that wraps them, and asking the other ranks would hang a
+    job whose optimizers are independent. So wrappers are looked for here, once.
     """
+    gc.collect()
+    return [found for found in gc.get_objects() if issubclass(type(found), kinds)]
+
+
+def _holding(models: Sequence[Any], params: Sequence[Tensor]) -> list[Any]:
+    ours = set(map(id, params))
+    return [model for model in models if ours.intersection(map(id, model.parameters()))]
+
+
+def _wrapper_group(params: Sequence[Tensor]) -> Any:
+    """The process group of the DDP model that holds these parameters, if there is one."""
     if not (dist.is_available() and dist.is_initialized()):
         return None
     from torch.distributed.fsdp import FullyShardedDataParallel
 
-    gc.collect()
-    ours = set(map(id, params))
-    for model in gc.get_objects():
-        wraps = issubclass(type(model), DistributedDataParallel | FullyShardedDataParallel)
-        if wraps and ours.intersection(map(id, model.parameters())):
-            if isinstance(model, FullyShardedDataParallel):
-                raise ValueError("UFGM does not support FullyShardedDataParallel: use fully_shard")
-            return model.process_group
+    for model in _holding(_live(DistributedDataParallel, FullyShardedDataParallel), params):
+        if isinstance(model, FullyShardedDataParallel):
+            raise ValueError("UFGM does not support FullyShardedDataParallel: use fully_shard")
+        return model.process_group
     return None
+
+
+def _sharding_modules(params: Sequence[Tensor]) -> tuple[Any, ...]:
+    from torch.distributed.fsdp import FSDPModule
+
+    for module in (modules := _live(FSDPModule)):
+        module.reshard()  # a gathered module does not show its sharded parameters
+    return tuple(_holding(modules, params))

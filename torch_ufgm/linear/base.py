@@ -24,7 +24,8 @@ from ..status import Status
 from .design import centred, design
 from .inputs import on_host
 from .model import Model
-from .solver import Estimate, solve
+from .screening import solve_screened
+from .solver import Estimate, Warm
 from .terms import Loss
 
 FORMAT = 1  # of pickles
@@ -98,7 +99,7 @@ class LinearEstimator(BaseEstimator):
             if warm and means is not None:
                 warm[0][-1] += means.dot(warm[0][:-1])
             with self._reporter("ufgm" if len(losses) == 1 else f"ufgm_class_{index}") as report:
-                for estimate in solve(model, warm, self.tol, self.max_iter):
+                for estimate in solve_screened(model, warm, self.tol, self.max_iter):
                     report(estimate)
             if means is not None:
                 estimate.coef[-1] -= means.dot(estimate.coef[:-1])
@@ -118,7 +119,7 @@ class LinearEstimator(BaseEstimator):
         intercepts = rows[:, -1].copy() if self.fit_intercept else np.zeros(len(rows))
         return rows[:, : matrix.columns].copy(), intercepts
 
-    def _last_fit(self, index: int, count: int, model: Model) -> tuple[Tensor, Tensor] | None:
+    def _last_fit(self, index: int, count: int, model: Model) -> Warm:
         """The coefficients and multipliers to go on from, as far as their shapes still fit."""
         coef = np.atleast_2d(getattr(self, "coef_", ()))
         if coef.shape != (count, model.X.columns):

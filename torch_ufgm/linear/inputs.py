@@ -16,7 +16,7 @@ def on_host(data: Any) -> Any:
     if not isinstance(data, Tensor):
         return data
     data = data.detach().cpu()
-    if data.dtype is torch.bfloat16:
+    if data.dtype in (torch.float16, torch.bfloat16):
         data = data.float()
     if data.layout is torch.strided or data.ndim != 2:
         return data.to_dense().numpy()

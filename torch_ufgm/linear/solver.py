@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from .smoothed import SmoothProblem
 
 MAX_BACKTRACKS = 60
 MAX_INNER_STEPS = 200
+
+Warm = tuple[Tensor, Tensor] | None  # coefficients and multipliers to start from
 
 
 @dataclass
@@ -30,11 +33,14 @@ class Estimate:
     backtracks: int = 0
     L: float = 1.0
 
+    def after(self, earlier: Estimate) -> Estimate:
+        """With the work of an earlier solve counted in."""
+        counts = ("steps", "evaluations", "backtracks")
+        return replace(self, **{c: getattr(self, c) + getattr(earlier, c) for c in counts})
 
-def solve(
-    model: Model, warm: tuple[Tensor, Tensor] | None, tol: float, max_steps: int
-) -> Iterator[Estimate]:
-    """Yield the estimate after each update of the multipliers, until its gap is within ``tol``."""
+
+def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Estimate]:
+    """Yield the estimate as the multipliers are updated, until its gap is within ``tol``."""
     problem, loss = SmoothProblem(model), model.loss
     cold = model.padded(loss.weight.new_zeros(model.X.columns), model.offset)
     coef, multipliers = warm or (cold, torch.zeros_like(loss.weight))
@@ -49,21 +55,29 @@ def solve(
     sigma = 0.3 / spread
     problem.smooth(problem.centers(multipliers), sigma)
     point, _ = problem.evaluate(torch.cat([coef, model.scores(coef)]), None)
+    rounds = itertools.count(1)
     while best.gap > tol:
         point, moved = _minimise(problem, point, best, min(max_steps, best.steps + MAX_INNER_STEPS))
-        coef, multipliers = problem.coefficients(point), problem.predicted_multipliers()
-        if (objective := model.objective(coef)) < best.objective:
-            best.coef, best.objective = coef, objective
-        if (bound := model.lower_bound(multipliers, coef)) > best.lower_bound:
-            best.multipliers, best.lower_bound = multipliers, bound
-        best.gap = model.gap(best.objective, best.lower_bound)
-        best.evaluations = problem.evaluations
-        yield best
-        if best.gap <= tol or best.steps >= max_steps:
-            return
+        # The gap costs two passes over X, and is seldom far below the multipliers' move.
+        last = best.steps >= max_steps
+        if last or moved <= 10 * tol * abs(point.F) or not next(rounds) % 4:
+            _assess(problem, point, best)
+            yield best
+            if last or best.gap <= tol:
+                return
         if moved > point.cut.error:  # a larger sigma would otherwise only magnify rounding
             sigma = min(2 * sigma, 1e9 / spread)
         point = _recentre(problem, point.x, sigma)
+
+
+def _assess(problem: SmoothProblem, point: Point, best: Estimate) -> None:
+    model, coef = problem.model, problem.coefficients(point)
+    multipliers = problem.predicted_multipliers()
+    if (objective := model.objective(coef)) < best.objective:
+        best.coef, best.objective = coef, objective
+    if (bound := model.lower_bound(multipliers, coef)) > best.lower_bound:
+        best.multipliers, best.lower_bound = multipliers, bound
+    best.gap, best.evaluations = model.gap(best.objective, best.lower_bound), problem.evaluations
 
 
 def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:

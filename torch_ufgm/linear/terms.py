@@ -26,6 +26,11 @@ class Loss:
     tube: float = 0.0
     softness: float = 0.0
 
+    def take(self, rows: Tensor) -> Loss:
+        columns = self.target, self.weight, self.lower, self.upper
+        target, weight, lower, upper = (column[rows] for column in columns)
+        return Loss(target, weight, lower, upper, self.tube, self.softness)
+
     def value(self, scores: Tensor) -> Tensor:
         r = self.target - scores
         r = soft_threshold(r, self.tube) if self.tube else r

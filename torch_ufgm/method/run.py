@@ -216,10 +216,10 @@ class Run:
         """Where every step is accepted, L must not sink until steps overflow or blur a prox."""
         problem, eps, scale = self.problem, self.finfo.eps, self.now.scale
         least = max(eps**2 * problem.steepness / scale, math.sqrt(self.finfo.tiny))
-        if self.space.quadratic:
+        if self.space.quadratic or (self.space.separable and not problem.remembers):
             return least
         # The subproblem of a memory turns stiff long before a projection loses its digits.
-        stretch = 1e4 if problem.remembers else 1 / math.sqrt(eps)
+        stretch = 1e4 if problem.remembers else 2e-4 / eps
         slope, size = problem.lengths(epoch.model.slope, epoch.y.x)
         return max(least, slope / max(size, scale) / stretch)
 
