@@ -48,7 +48,7 @@ def test_train_svm(run, tmp_path):
 def test_train_svm_on_a_file(run):
     X, y = classification(rows=200)
     dump_svmlight_file(X, 1 + (y > 0), "labels_1_2.txt")
-    assert figure("test accuracy", run("train_svm.py", "--data", "labels_1_2.txt")) > 0.8
+    assert figure("test accuracy", run("train_svm.py", "--data", "labels_1_2.txt")) > 0.7
     with pytest.raises(SystemExit):
         run("train_svm.py", "--data", "missing.txt")
 

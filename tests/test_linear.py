@@ -136,6 +136,12 @@ def test_hard_data_converges(problem, C, penalty):
     assert_certified(LinearSVC(penalty, C=C, max_iter=300), *problem)
 
 
+def test_an_optimum_of_zero_is_certified():
+    skewed = np.r_[np.zeros(59), 1.9]
+    assert LinearSVR(epsilon=1.0).fit(X, skewed).dual_gap_ == 0
+    assert QuantileRegressor(alpha=0).fit(X, X.sum(1) + 3).dual_gap_ == 0
+
+
 def test_l1_gives_exact_zeros():
     assert (LinearSVC("l1", C=0.1).fit(X, y).coef_ == 0).sum() >= 3
     assert not QuantileRegressor().fit(X, REAL).coef_.any()

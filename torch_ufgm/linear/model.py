@@ -33,10 +33,12 @@ class Model:
         self.squares = self.padded(squares.masked_fill(squares == 0, 1.0), 1.0)  # weighted means
         # Regression starts from the median, so that an offset in the target changes nothing.
         two_sided = self.intercept and bool((self.loss.lower * self.loss.upper < 0).all())
-        self.offset = self._median() if two_sided else 0.0
+        self.offset = self._middle() if two_sided else 0.0
 
-    def _median(self) -> float:
+    def _middle(self) -> float:
         values, order = self.loss.target.sort()
+        if values[-1] - values[0] <= 2 * self.loss.tube:  # the tube holds every target
+            return float(values[0] + values[-1]) / 2
         below = self.loss.weight[order].cumsum(0) < self.mass * (0.5 - 1e-12)
         return float(values[below.sum()])
 

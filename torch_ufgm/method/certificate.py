@@ -41,19 +41,20 @@ class Certifier:
         memory, y = self.problem.memory, epoch.y
         if not memory:
             return self._best([epoch.model, y.cut], np.array([1.0, 0.0]), y.x, reach, ball)
-        # On a bounded domain the slope must nearly vanish, which near the end takes a
-        # more exact mix, from a step whose best length is found by trial.
-        near = epoch.eps <= 16 * target  # until then, a rough mix will do
-        longer = epoch.eps <= target and (ball or not self.space.quadratic)
         w, best = memory.proof_weights if memory.proof_weights.any() else memory.weights, -math.inf
+        near = epoch.eps <= 16 * target  # until then, a rough mix will do
         tolerance = max(target, epoch.eps) / 16
-        if longer:
+        # On a bounded domain the slope must nearly vanish. At the end that takes a more exact
+        # mix, from a step whose best length is found by trial.
+        if longer := epoch.eps <= target and (ball or not self.space.quadratic):
             slope, size = self.problem.lengths(epoch.model.slope, y.x)
             reach, tolerance = min(reach, max(size, 1.0) / slope if slope else reach), target * 1e-6
         for power in range(1, 7 if longer else 2):
             with np.errstate(all="ignore"):
                 subproblem = Subproblem(memory, self.space, y.x, FARSIGHT**power * reach)
                 w, _ = subproblem.solve(w, tolerance, None if near else memory.newest)
+            if not np.isfinite(w).all():
+                break
             memory.touch(w)
             if power == 1:
                 memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))
