@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
@@ -76,15 +77,31 @@ def svm(name: str) -> tuple[Oracle, int, float]:
 
 
 def specproj(name: str) -> tuple[Oracle, int, float]:
-    """The graphs are sparse, which ARPACK exploits: all methods share this oracle."""
-    L = scipy.sparse.csr_array(laplacian(name).numpy())
+    """The graphs are sparse, which this oracle exploits. All methods share it."""
+    L = scipy.sparse.csc_array(laplacian(name).numpy())
     start = np.random.default_rng(0).normal(size=800)
+    splu = partial(scipy.sparse.linalg.splu, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    # Renumbering the nodes once, for little fill, leaves the problem as it is.
+    order = splu(L + 99 * scipy.sparse.eye_array(800), "MMD_AT_PLUS_A").perm_c.argsort()
+    L = (L + 0.5 * scipy.sparse.eye_array(800))[order][:, order].tocsc().sorted_indices()
+    degrees, on_diagonal = L.diagonal() - 0.5, L.indices == np.repeat(range(800), np.diff(L.indptr))
+
+    def factor(y: np.ndarray) -> Any:
+        """Of ``L − diag(y)``, if that is positive definite."""
+        L.data[on_diagonal] = degrees - y
+        lu = splu(L, "NATURAL")
+        return lu if (lu.U.diagonal() > 0).all() else None
 
     def oracle(y: np.ndarray) -> tuple[float, np.ndarray]:
-        # ARPACK's tolerance is relative, so the shift keeps the eigenvalue away from 0.
-        A = scipy.sparse.diags_array(y + 100) - L
-        (value,), v = scipy.sparse.linalg.eigsh(A, 1, which="LA", v0=start, ncv=48, tol=1e-10)
-        return (1e4 * (value - 100), 1e4 * v[:, 0] ** 2) if value > 100 else (0.0, 0 * y)
+        least = (y - degrees).max()  # the largest eigenvalue is no smaller
+        if least < 0 and factor(y):
+            return 0.0, 0 * y
+        margin = 4.0
+        while not (lu := factor(y - (shift := max(least, 0.0) + margin))):
+            margin *= 4
+        inverse = scipy.sparse.linalg.LinearOperator(L.shape, lu.solve, dtype=float)
+        (value,), v = scipy.sparse.linalg.eigsh(inverse, 1, which="LA", v0=start, tol=1e-7)
+        return 1e4 * (shift - 1 / value), 1e4 * v[:, 0] ** 2
 
     return oracle, 800, optima("specproj")[name]
 
