@@ -2,23 +2,30 @@
 
 import json
 import os
+import subprocess
 import sys
+import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from torch_ufgm import UFGMWarning, datasets
 
-IMAGES = Path(__file__).parent.parent / "docs" / "images"
+ROOT = Path(__file__).parent.parent
+IMAGES = ROOT / "docs" / "images"
+RELEASE = "0c06c98"  # the first release, which runs beside this one
 warnings.simplefilter("ignore", UFGMWarning)
 
 
@@ -53,13 +60,16 @@ class Trace:
         self.loss, self.psi = loss, psi
         self.values: list[float] = []
         self.seconds = 0.0
+        self.bookkeeping = 0.0  # the part of that time which only the record needs
 
     def __call__(self) -> Tensor:
         start = time.perf_counter()
         loss = self.loss()
         loss.backward()
+        done = time.perf_counter()
         with torch.no_grad():
             self.values.append(loss.item() + float(self.psi()))
+        self.bookkeeping += time.perf_counter() - done
         self.seconds += time.perf_counter() - start
         return loss
 
@@ -68,7 +78,7 @@ class Trace:
 
     def calls_to(self, optimum: float, accuracy: float) -> str:
         """The calls to that gap, relative unless the optimum is 0; or (the gap that was left)."""
-        gaps = (self.best() - optimum) / (optimum or 1.0)
+        gaps = (self.best() - optimum) / (abs(optimum) or 1.0)
         return str((gaps <= accuracy).argmax() + 1) if gaps[-1] <= accuracy else f"({gaps[-1]:.0e})"
 
 
@@ -104,6 +114,24 @@ def peak_memory() -> Iterator[list[int]]:
     threading.Thread(target=watch, daemon=True).start()
     yield peak
     done.set()
+
+
+def _one_thread() -> None:
+    threadpool_limits(1)
+    torch.set_num_threads(1)
+
+
+def in_parallel(job: Any, arguments: list[tuple[Any, ...]], commit: str = "") -> dict[Any, Any]:
+    """``job(*each)`` in one-thread processes, which import the package as of ``commit``, if any."""
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            archive = subprocess.check_output(["git", "archive", commit, "torch_ufgm"], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        sys.path.insert(0, folder)  # spawned processes inherit it
+        with ProcessPoolExecutor(None, get_context("spawn"), _one_thread) as pool:
+            results = list(pool.map(job, *zip(*arguments, strict=True)))
+        sys.path.remove(folder)
+    return dict(zip(arguments, results, strict=True))
 
 
 def table(title: str, header: str, rows: Iterable[Iterable[Any]]) -> None:

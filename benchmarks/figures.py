@@ -1,9 +1,7 @@
 """Redraw the paper's two figures at full size, with the default mode as one more curve."""
 
 import itertools
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -17,13 +15,13 @@ from common import (
     Trace,
     classification,
     figure_1_loss,
+    in_parallel,
     laplacian,
     main,
     optima,
     table,
     zeros,
 )
-from threadpoolctl import threadpool_limits
 
 from torch_ufgm import UFGM
 
@@ -36,11 +34,6 @@ MODES = {
     "default": {},
 }
 PANELS = ("colon-cancer", "G18", "duke", "G19", "leu", "G20")
-
-
-def in_parallel(job: Any, arguments: list[tuple[Any, ...]]) -> dict[Any, np.ndarray]:
-    with ProcessPoolExecutor(None, get_context("spawn"), threadpool_limits, (1,)) as pool:
-        return dict(zip(arguments, pool.map(job, *zip(*arguments, strict=True)), strict=True))
 
 
 def curve_1(mode: str, c: float) -> np.ndarray:

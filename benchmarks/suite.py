@@ -1,0 +1,102 @@
+"""Calls, time and ending on every benchmark problem, beside a peer and the first release.
+
+Arguments are regular expressions that choose problems. Those on public data need TORCH_UFGM_DATA.
+"""
+
+import argparse
+import json
+import os
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+from common import RELEASE, Trace, in_parallel, optima, table
+from peers import peer_for
+from problems import PROBLEMS
+from svm_sets import SETS
+
+from torch_ufgm import UFGM
+
+BUDGET = 5000
+ACCURACY = 1e-6
+CASES = PROBLEMS | (SETS if "TORCH_UFGM_DATA" in os.environ else {})
+
+
+def optimum(name):
+    if "/" in name:
+        objective, data = name.split("/")
+        return optima(objective.split("+")[0])[data]
+    return json.loads(Path(__file__).with_name("optima.json").read_text())[name]["value"]
+
+
+def ufgm(name):
+    problem, best = CASES[name](), optimum(name)
+    optimizer = UFGM(problem.groups, eps=1e-9, rtol=ACCURACY)
+    trace, start = Trace(problem.loss, problem.penalty), time.perf_counter()
+    status = optimizer.minimize(trace, BUDGET)
+    seconds = time.perf_counter() - start
+    gap, target = status.objective - best, max(1e-9, ACCURACY * abs(best))
+    assert status.lower_bound <= best + target / 10, f"a false certificate on {name}"
+    estimate = getattr(status, "estimated_gap", np.inf)
+    return {
+        "calls": trace.calls_to(best, ACCURACY),
+        "ends": f"{status.outcome} at {status.evaluations}",
+        "seconds": seconds - trace.bookkeeping,
+        "own": 1e3 * (seconds - trace.seconds) / status.evaluations,
+        "estimate": "met" if gap <= target else f"{estimate / gap:.2g}",
+    }
+
+
+class Arrived(Exception):
+    pass
+
+
+def peer(name):
+    problem, best = CASES[name](), optimum(name)
+    trace, (label, solver) = Trace(problem.loss, problem.penalty), peer_for(problem)
+
+    def closure():
+        loss = trace()
+        if trace.values[-1] - best <= ACCURACY * (abs(best) or 1.0):
+            raise Arrived
+        return loss
+
+    with suppress(Arrived):
+        solver(problem, closure, BUDGET)
+    return f"{label} {trace.calls_to(best, ACCURACY)}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("patterns", nargs="*", default=[""])
+    names = [n for n in CASES if any(re.search(p, n) for p in parser.parse_args().patterns)]
+    arguments = [(name,) for name in names]
+    now, peers = (in_parallel(job, arguments).values() for job in (ufgm, peer))
+    before = in_parallel(ufgm, arguments, RELEASE).values()
+
+    def cells(run):
+        return run["calls"], run["ends"], f"{run['seconds']:.2f}", f"{run['own']:.1f}"
+
+    table(
+        "closure calls to a relative gap of 1e-6",
+        f"problem | calls | ends | s | own ms | estimated / true gap | peer | {RELEASE} | ends | s"
+        " | own ms",
+        (
+            [name, *cells(new), new["estimate"], other, *cells(old)]
+            for name, new, other, old in zip(names, now, peers, before, strict=True)
+        ),
+    )
+    ratios = [
+        int(new["calls"]) / int(old["calls"])
+        for new, old in zip(now, before, strict=True)
+        if (new["calls"] + old["calls"]).isdigit()
+    ]
+    if ratios:
+        print(f"\nCalls over {RELEASE}'s, where both arrive: {geometric_mean(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    main()
