@@ -1,0 +1,91 @@
+"""What users stored with release 0c06c98 opens, and goes on. Never regenerate the fixtures."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from operators import CASES, SHAPE
+from problems import SVM, classification
+from released import PICKLED, RUNS
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+from torch_ufgm import UFGM, prox
+
+FIXTURES = Path(__file__).parent / "fixtures"
+COUNTS = ("iteration", "evaluations", "restarts", "backtracks", "lower_bound", "outcome")
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+@pytest.fixture
+def pickles():
+    return pickle.loads((FIXTURES / "pickles_0c06c98.pkl").read_bytes())
+
+
+def assert_goes_on(svm, saved, mode):
+    assert {name: getattr(svm.optimizer.status, name) for name in COUNTS} == {
+        name: saved[name] for name in COUNTS
+    }
+    status = svm.steps(1).optimizer.status
+    assert status.lower_bound >= saved["lower_bound"] - 1e-9
+    assert status.evaluations == saved["evaluations"] + svm.closure.calls
+    status = svm.minimize(20_000)
+    assert status.outcome == "certified"
+    assert status.objective == pytest.approx(
+        SVM(**mode).minimize(20_000).objective, abs=mode.get("eps", 1e-6)
+    )
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_keeps_its_bound_and_counts(name):
+    saved, (mode, _) = torch.load(FIXTURES / "runs_0c06c98.pt")[name], RUNS[name]
+    svm = SVM(**mode)
+    svm.w.data, svm.b.data = saved["w"], saved["b"]
+    svm.optimizer.load_state_dict(saved["optimizer"])
+    assert_goes_on(svm, saved["status"], mode)
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_pickled_optimizer(name, pickles):
+    svm = SVM()
+    svm.optimizer, status = pickles["optimizers"][name]
+    svm.w, svm.b = (group["params"][0] for group in svm.optimizer.param_groups)
+    assert str(status).startswith("running")
+    assert_goes_on(svm, vars(status), RUNS[name][0])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_with_the_default_memory():
+    """Loading fills a fresh optimizer's state_dict, so that must keep its keys and shapes."""
+    svm = SVM()
+    model = torch.nn.ParameterDict({"w": svm.w, "b": svm.b})
+    svm.w, svm.b = model["w"], model["b"]
+    svm.optimizer = UFGM([{"params": [svm.w], "prox": prox.Ridge(1)}, {"params": [svm.b]}])
+    weights, state = get_state_dict(model, svm.optimizer)
+    saved = {"model": weights, "optim": state}
+    dcp.load(saved, checkpoint_id=FIXTURES / "sharded_0c06c98")
+    set_state_dict(
+        model, svm.optimizer, model_state_dict=saved["model"], optim_state_dict=saved["optim"]
+    )
+    status = svm.optimizer.status
+    assert (status.iteration, status.evaluations) == (12, 29)
+    assert_goes_on(svm, vars(status), {})
+
+
+def test_pickled_operators(pickles):
+    z = torch.tensor(np.random.default_rng(0).normal(size=SHAPE))
+    operators = pickles["operators"]
+    assert torch.equal(operators.pop("own").prox(z, 0.5), prox.L1(1.0).prox(z, 0.5))
+    for name, op in operators.items():
+        torch.testing.assert_close(op.prox(z, 0.5), CASES[name].op.prox(z, 0.5))
+    for geometry in pickles["geometries"]:
+        UFGM([{"params": [torch.ones(2, requires_grad=True)], "geometry": geometry}])
+
+
+def test_pickled_estimators(pickles):
+    X, _ = classification()
+    for model, target, predictions in pickles["estimators"]:
+        np.testing.assert_allclose(model.predict(X), predictions)
+        assert model.set_params(warm_start=True).fit(X, target).n_iter_ == 1
