@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from .groups import trainable
+from .binding.groups import trainable
+from .binding.ranks import local
 from .optimizer import UFGM
 from .options import whole
-from .ranks import local
 from .status import Status
 
 if TYPE_CHECKING:

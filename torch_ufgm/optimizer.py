@@ -14,14 +14,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from tqdm.auto import tqdm
 
-from . import checkpoint
-from .groups import Group, group_blocks, trainable
-from .layout import check_parameters
+from .binding import checkpoint
+from .binding.groups import group_blocks, trainable
+from .binding.layout import check_parameters
+from .binding.oracle import Closure, OutOfBudget
+from .binding.session import Session
+from .groups import Group
 from .method.polish import TRIES, polish
 from .method.run import Run
 from .options import Options, whole
-from .oracle import Closure, OutOfBudget
-from .session import Session
 from .status import Outcome, Status, UFGMWarning
 
 

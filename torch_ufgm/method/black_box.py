@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .composite import Composite
-from .memory import Memory
+from .cuts.memory import Memory
+from .cuts.subproblem import Subproblem
 from .step import Cut, Epoch, Point
-from .subproblem import Subproblem
 
 ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
 

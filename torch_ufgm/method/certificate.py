@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .black_box import ROUNDINGS, BlackBox
+from .cuts.subproblem import Subproblem
 from .step import Cut, Epoch
-from .subproblem import Subproblem
 
 FARSIGHT = 32  # the mix comes from a mirror step this many times the epoch's whole weight
 

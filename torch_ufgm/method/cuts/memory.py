@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .composite import Composite
-from .step import Cut
+from ..composite import Composite
+from ..step import Cut
 
 IDLE_CALLS = 16
 

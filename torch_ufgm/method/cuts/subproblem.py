@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .composite import Composite, signs
+from ..composite import Composite, signs
 from .memory import Memory
 from .simplex_qp import simplex_qp
 

@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..method.black_box import BlackBox
+from ..method.notices import Notice
+from ..method.records import Ledger
+from ..method.run import Run
+from ..options import Options
+from ..status import UFGMWarning
 from . import groups
 from .layout import Layout
-from .method.black_box import BlackBox
-from .method.notices import Notice
-from .method.records import Ledger
-from .method.run import Run
-from .options import Options
 from .oracle import ClosureOracle
 from .ranks import Ranks
-from .status import UFGMWarning
 
 Groups = Sequence[dict[str, Any]]
 

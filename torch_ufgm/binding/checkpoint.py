@@ -18,15 +18,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..method.records import Findings, Ledger
+from ..method.restarts import Adaptive
+from ..method.step import Cut, Epoch, Point
+from ..method.stopping import Progress
+from ..options import Options
+from ..status import Outcome, Status
 from .groups import HOOKS
-from .method.records import Findings, Ledger
-from .method.restarts import Adaptive
-from .method.step import Cut, Epoch, Point
-from .method.stopping import Progress
-from .options import Options
 from .ranks import is_dtensor, local
 from .session import Groups, Session, capacity
-from .status import Outcome, Status
 
 VERSION = 1
 VECTORS = ("origin", "y", "gradient", "v", "model", "witness", "anchor")

@@ -1,0 +1,1 @@
+"""The memory of cuts, and the mirror step on it."""
