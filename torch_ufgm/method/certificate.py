@@ -111,7 +111,7 @@ class Certifier:
 
     @property
     def _active(self) -> bool:
-        return any(block.op._curvature() != 0 for block in self.space.blocks)
+        return not all(block.absent for block in self.space.blocks)
 
 
 def _level_weights(slopes: np.ndarray, w: np.ndarray, eps: float) -> np.ndarray | None:

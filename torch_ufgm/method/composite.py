@@ -4,33 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from ..prox.base import Operator
-from ..prox.geometry import Euclidean, Geometry
-
-
-@dataclass(frozen=True)
-class Block:
-    """A stretch of the flat vector, which its operator and geometry see in ``shape``."""
-
-    start: int
-    shape: tuple[int, ...]
-    op: Operator
-    geometry: Geometry
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + math.prod(self.shape))
-
-    @property
-    def curvature(self) -> float | None:
-        """``lam`` if the mirror step is ``(center − a slope) / (1 + a lam)``."""
-        return self.op._curvature() if isinstance(self.geometry, Euclidean) else None
+from ..prox.block import Block
 
 
 def signs(like: Tensor) -> Tensor:
@@ -52,7 +32,7 @@ class Composite:
                 self.blocks.append(block)
         self._sizes = [math.prod(block.shape) for block in self.blocks]
         self.quadratic = all(block.curvature is not None for block in self.blocks)
-        self.separable = all(block.op._separable for block in self.blocks)
+        self.separable = all(block.separable for block in self.blocks)
 
     def _each(self, rule: Callable[..., Tensor], *vectors: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1 and len(self.blocks[0].shape) == 1:
@@ -72,33 +52,33 @@ class Composite:
         return reduce(torch.add, self._each(rule, *vectors))
 
     def start(self, z: Tensor) -> Tensor:
-        return self.join(lambda b, z: b.geometry._start(b.op, z), z)
+        return self.join(Block.entry, z)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.total(lambda b, x: b.op._value(x), x)
+        return self.total(Block.value, x)
 
     def pairing(self, slope: Tensor, x: Tensor) -> Tensor:
         return slope.dot(x)
 
     def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
-        return self.join(lambda b, c, s: b.geometry._mirror(b.op, c, s, a), center, slope)
+        return self.join(lambda b, c, s: b.mirror(c, s, a), center, slope)
 
     def divergence(self, center: Tensor, x: Tensor) -> Tensor:
-        return self.total(lambda b, c, x: b.geometry._divergence(b.op, c, x), center, x)
+        return self.total(Block.divergence, center, x)
 
     def squared_norm(self, d: Tensor) -> Tensor:
-        return self.total(lambda b, d: b.geometry._squared_norm(b.op, d), d)
+        return self.total(Block.squared_norm, d)
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         """The Euclidean prox of Ψ, whatever the geometries."""
-        return self.join(lambda b, z: b.op._prox(z, step), z)
+        return self.join(lambda b, z: b.prox(z, step), z)
 
     def argmin(self, slope: Tensor) -> Tensor:
         """A minimiser of ⟨slope, x⟩ + Ψ(x); the slope must be zero on the free entries."""
-        return self.join(lambda b, slope: b.op._argmin(slope), slope)
+        return self.join(Block.argmin, slope)
 
     def free(self, like: Tensor) -> Tensor | None:
         """Which entries Ψ neither bounds nor holds back; None if there is no ``argmin``."""
-        if any(block.op._free() is None for block in self.blocks):
+        if any(block.free() is None for block in self.blocks):
             return None
-        return self.join(lambda b, x: torch.zeros_like(x, dtype=torch.bool) | b.op._free(), like)
+        return self.join(lambda b, x: torch.zeros_like(x, dtype=torch.bool) | b.free(), like)
