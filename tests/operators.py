@@ -106,6 +106,10 @@ CASES = {
         lambda cp, x: cp.sum_squares(x - 1),
         True,
     ),
+    "custom norm": Case(
+        prox.Custom(prox.L2Norm(3).prox, lambda x: 3 * x.norm()),
+        lambda cp, x: 3 * cp.norm(x, "fro"),
+    ),
     "custom set": Case(
         prox.Custom(
             lambda z, step: z.clamp(-0.5, 0.5), lambda x: 0.0, minimizer=lambda g: -g.sign() / 2

@@ -32,6 +32,20 @@ def test_prox_and_value_match_cvxpy(case, step, device):
 
 
 @every_case
+@pytest.mark.parametrize("scale", [0.1, 2.0, 20.0])
+def test_the_jacobian_matches_central_differences(case, scale):
+    op, z, step = case.op._moved(sample(0)), sample(4, scale), 0.3
+    rows = torch.stack([sample(seed) for seed in range(10, 15)])
+    moves = [(op.prox(z + 1e-6 * d, step) - op.prox(z - 1e-6 * d, step)) / 2e-6 for d in rows]
+    torch.testing.assert_close(
+        op._jacobian(z, step, op.prox(z, step)).between(rows.flatten(1)),
+        torch.stack(moves).flatten(1) @ rows.flatten(1).T,
+        atol=1e-4,
+        rtol=1e-4,
+    )
+
+
+@every_case
 def test_properties(case):
     op = case.op
     for seed in range(12):

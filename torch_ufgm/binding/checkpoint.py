@@ -120,7 +120,7 @@ def capture(session: Session) -> Snapshot:
         k = memory.count
         snapshot.host["memory"] = {
             **{name: getattr(memory, name)[:k].tolist() for name in TABLES},
-            **{name: getattr(memory, name) for name in ("count", "clock", "newest")},
+            **{name: getattr(memory, name) for name in ("count", "clock", "newest", "caution")},
             "gram": memory.gram[:, :k, :k].tolist(),
         }
         for state, part in zip(snapshot.state, layout.split(memory.slopes[:k]), strict=True):
@@ -166,7 +166,11 @@ def resume(session: Session, snapshot: Snapshot) -> None:
         run.problem.contradicted = host["contradicted"]
     if (memory := run.problem.memory) and (saved := host.get("memory")) and (k := saved["count"]):
         memory.count, memory.clock, memory.newest = k, saved["clock"], saved["newest"]
-        memory.gram[:, :k, :k] = np.reshape(saved["gram"], (-1, k, k))
+        memory.caution = saved.get("caution", 0.0)
+        if np.shape(saved["gram"]) != (len(memory.gram), k, k):
+            memory.count = 0
+            return
+        memory.gram[:, :k, :k] = saved["gram"]
         for name in TABLES:
             getattr(memory, name)[:k] = saved[name]
         for state, part in zip(

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from ..groups import NO_RATE
-from ..method.composite import Composite, signs
+from ..method.composite import Composite
 from ..prox.base import Hook, Operator
 from ..prox.block import Block
 from ..prox.combinators import Joint, as_operator, restricted
 from ..prox.custom import Custom, Projection
 from ..prox.geometry import Entropy, Euclidean, Geometry
+from ..prox.jacobian import signs
 from ..prox.penalties import Ridge
 from .ranks import is_dtensor, local
 

@@ -13,12 +13,6 @@ from torch import Tensor
 from ..prox.block import Block
 
 
-def signs(like: Tensor) -> Tensor:
-    """A fixed, random-looking vector of ±1 that leaves torch's generator alone."""
-    index = torch.arange(1, len(like) + 1, device=like.device) % 1_000_003
-    return (index * index * 7919 % 1_000_003 * 104_729 % 1_000_003 % 2 * 2 - 1).to(like.dtype)
-
-
 class Composite:
     """The sum of the blocks' operators, in the product of their geometries."""
 
@@ -26,12 +20,13 @@ class Composite:
         self.blocks: list[Block] = []
         for block in blocks:
             last = self.blocks[-1] if self.blocks else None
-            if last and block.curvature is not None and block.curvature == last.curvature:
+            plain = last and block.curvature is not None and not (block.pulls or last.pulls)
+            if last and plain and block.curvature == last.curvature:
                 self.blocks[-1] = replace(last, shape=(block.span.stop - last.start,))
             else:
                 self.blocks.append(block)
         self._sizes = [math.prod(block.shape) for block in self.blocks]
-        self.quadratic = all(block.curvature is not None for block in self.blocks)
+        self.quadratic = all(block.quadratic for block in self.blocks)
         self.separable = all(block.separable for block in self.blocks)
 
     def _each(self, rule: Callable[..., Tensor], *vectors: Tensor) -> list[Tensor]:

@@ -11,9 +11,13 @@ import torch
 from torch import Tensor
 
 from .arguments import check_fit
+from .jacobian import Jacobian, probed
 
 Step = float | Tensor
 """A step size; a separable operator also takes one per entry."""
+
+Quadratic = tuple[float | Tensor, float | Tensor]
+"""``lam`` and ``pull`` of ``Σ lam x² / 2 − pull x``, plus a constant."""
 
 AnyHook = TypeVar("AnyHook", bound="Hook")
 
@@ -70,7 +74,7 @@ class Hook:
 class Operator(Hook):
     """A closed convex function: ``op(x)`` is its value and ``op.prox(z, step)`` its prox.
 
-    Make your own with :class:`Custom`. The underscored members are the method's view, and
+    Make your own with :class:`Custom`. The underscored members serve ``block.Block``, and
     expect an operator that has been ``_moved`` to its argument.
     """
 
@@ -105,6 +109,10 @@ class Operator(Hook):
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         raise NotImplementedError
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        """The derivative of the prox at z, where its output is x."""
+        return probed(lambda near: self._prox(near, step), z, x, self._separable)
+
     def _nearest(self, z: Tensor) -> Tensor:
         """The nearest point of the domain."""
         return z
@@ -119,6 +127,9 @@ class Operator(Hook):
 
     def _curvature(self) -> float | None:
         """``lam`` if the operator is exactly ``(lam / 2) ‖x‖²``."""
+        return None
+
+    def _quadratic(self) -> Quadratic | None:
         return None
 
 

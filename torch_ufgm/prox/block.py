@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
-from .base import Operator, Step
+from .base import Operator, Quadratic, Step
 from .geometry import Euclidean, Geometry
+from .jacobian import Jacobian
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,20 @@ class Block:
 
     @property
     def curvature(self) -> float | None:
-        """``lam`` if the mirror step is ``(center − a slope) / (1 + a lam)``."""
-        return self.op._curvature() if isinstance(self.geometry, Euclidean) else None
+        """``lam`` if the mirror step is ``(center + a pull − a slope) / (1 + a lam)``."""
+        form = self.quadratic if isinstance(self.geometry, Euclidean) else None
+        return form[0] if form and not isinstance(form[0], Tensor) else None
+
+    @cached_property
+    def quadratic(self) -> Quadratic | None:
+        return self.op._quadratic()
+
+    @property
+    def pulls(self) -> bool:
+        """Whether this is a ridge around a point other than the origin."""
+        return self.quadratic is not None and (
+            torch.is_tensor(pull := self.quadratic[1]) or pull != 0
+        )
 
     @property
     def absent(self) -> bool:
@@ -52,6 +67,10 @@ class Block:
     def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
         """The minimiser of ``ξ(center, x) + a [⟨slope, x⟩ + op(x)]``."""
         return self.geometry._mirror(self.op, center, slope, a)
+
+    def mirror_jacobian(self, center: Tensor, slope: Tensor, a: float, x: Tensor) -> Jacobian:
+        """How ``x = mirror(center, slope, a)`` moves against the slope."""
+        return self.geometry._jacobian(self.op, center, slope, a, x)
 
     def divergence(self, center: Tensor, x: Tensor) -> Tensor:
         return self.geometry._divergence(self.op, center, x)

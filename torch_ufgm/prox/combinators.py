@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, nonnegative, number_or_tensor, positive
-from .base import Operator, Step
+from .base import Operator, Quadratic, Step
 from .custom import Custom
+from .jacobian import Jacobian
 from .sets import Box
 
 
@@ -59,12 +60,19 @@ class Scale(_Wrapper):
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return self.op._prox(z, step * self.factor)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return self.op._jacobian(z, step * self.factor, x)
+
     def _argmin(self, slope: Tensor) -> Tensor:
         return self.op._argmin(slope / self.factor)
 
     def _curvature(self) -> float | None:
         lam = self.op._curvature()
         return lam and lam * self.factor
+
+    def _quadratic(self) -> Quadratic | None:
+        form = self.op._quadratic()
+        return form and (self.factor * form[0], self.factor * form[1])
 
 
 class Shift(_Wrapper):
@@ -81,11 +89,19 @@ class Shift(_Wrapper):
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return self.center + self.op._prox(z - self.center, step)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        z = z - self.center  # x − center would round away the zeros and ties of op's output
+        return self.op._jacobian(z, step, self.op._prox(z, step))
+
     def _nearest(self, z: Tensor) -> Tensor:
         return self.center + self.op._nearest(z - self.center)
 
     def _argmin(self, slope: Tensor) -> Tensor:
         return self.center + self.op._argmin(slope)
+
+    def _quadratic(self) -> Quadratic | None:
+        form = self.op._quadratic()
+        return form and (form[0], form[1] + form[0] * self.center)
 
 
 class AddRidge(_Wrapper):
@@ -103,6 +119,10 @@ class AddRidge(_Wrapper):
         damping = 1 + step * self.lam
         return self.op._prox(z / damping, step / damping)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        damping = 1 + step * self.lam
+        return self.op._jacobian(z / damping, step / damping, x).scaled(1 / damping)
+
     def _argmin(self, slope: Tensor) -> Tensor:
         if not self.lam:
             return self.op._argmin(slope)
@@ -110,6 +130,10 @@ class AddRidge(_Wrapper):
 
     def _free(self) -> bool | Tensor | None:
         return False if self.lam else self.op._free()
+
+    def _quadratic(self) -> Quadratic | None:
+        form = self.op._quadratic()
+        return form and (form[0] + self.lam, form[1])
 
 
 class Joint(_Wrapper):
@@ -127,6 +151,9 @@ class Joint(_Wrapper):
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return self.op._prox(z.reshape(-1), step).reshape(z.shape)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return self.op._jacobian(z.reshape(-1), step, x.reshape(-1))
+
     def _nearest(self, z: Tensor) -> Tensor:
         return self.op._nearest(z.reshape(-1)).reshape(z.shape)
 
@@ -141,6 +168,10 @@ class _Boxed(_Wrapper):
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return self.box._nearest(self.op._prox(z, step))
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        unclipped = self.op._prox(z, step)
+        return self.op._jacobian(z, step, unclipped).scaled(x == unclipped)
 
     def _nearest(self, z: Tensor) -> Tensor:
         return self.box._nearest(self.op._nearest(z))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .arguments import Values, number_or_tensor
 from .base import Hook, Operator
+from .jacobian import Jacobian, low_rank
 from .sets import Simplex
 from .shrink import rows, unrows
 
@@ -24,6 +25,12 @@ class Geometry(Hook):
         """The minimiser of ``ξ(center, x) + a [⟨slope, x⟩ + op(x)]``."""
         raise NotImplementedError
 
+    def _jacobian(
+        self, op: Operator, center: Tensor, slope: Tensor, a: float, x: Tensor
+    ) -> Jacobian:
+        """How that minimiser, x, moves against the slope."""
+        raise NotImplementedError
+
     def _squared_norm(self, op: Operator, d: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -37,6 +44,11 @@ class Euclidean(Geometry):
     def _mirror(self, op: Operator, center: Tensor, slope: Tensor, a: float) -> Tensor:
         z, lam = center.add(slope, alpha=-a), op._curvature()
         return z.div_(1 + a * lam) if lam else op._prox(z, a)  # a ridge needs no second vector
+
+    def _jacobian(
+        self, op: Operator, center: Tensor, slope: Tensor, a: float, x: Tensor
+    ) -> Jacobian:
+        return op._jacobian(center.add(slope, alpha=-a), a, x).scaled(a)
 
     def _squared_norm(self, op: Operator, d: Tensor) -> Tensor:
         d = d.flatten()
@@ -61,6 +73,12 @@ class Diagonal(Geometry):
     def _mirror(self, op: Operator, center: Tensor, slope: Tensor, a: float) -> Tensor:
         step = a / self.weights
         return op._prox(center - step * slope, step)
+
+    def _jacobian(
+        self, op: Operator, center: Tensor, slope: Tensor, a: float, x: Tensor
+    ) -> Jacobian:
+        step = a / self.weights
+        return op._jacobian(center - step * slope, step, x).scaled(step)
 
     def _squared_norm(self, op: Operator, d: Tensor) -> Tensor:
         return (self.weights * d * d).sum()
@@ -87,6 +105,12 @@ class Entropy(Geometry):
         logits = rows(center.log() - a / op.total * slope, op.dim)
         shares = logits.softmax(-1).clamp_min(torch.finfo(center.dtype).eps ** 2)
         return op.total * unrows(shares, op.dim, center.shape)
+
+    def _jacobian(
+        self, op: Operator, center: Tensor, slope: Tensor, a: float, x: Tensor
+    ) -> Jacobian:
+        assert isinstance(op, Simplex)
+        return Jacobian(x / op.total, low_rank(x / op.total, -1, op.dim)).scaled(a)
 
     def _squared_norm(self, op: Operator, d: Tensor) -> Tensor:
         assert isinstance(op, Simplex)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, check_fit, number, tensor
-from .base import ConvexSet
+from .base import ConvexSet, Step
+from .jacobian import Jacobian, on_a_face
 from .sets import Box
 from .shrink import clip, ratio
 
@@ -37,6 +38,9 @@ class Halfspace(ConvexSet):
         for _ in range(2):
             z = z - a * (((a * z).sum() - self.b).clamp_min(0) / a.square().sum())
         return z
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return on_a_face(torch.ones_like(z), self.a * ((self.a * z).sum() > self.b))
 
 
 class Affine(ConvexSet):
@@ -72,6 +76,13 @@ class Affine(ConvexSet):
             x = x - self.basis.T.mv(self.basis.mv(x) - self.level)
         return x.reshape(z.shape)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        def coupling(rows: Tensor) -> Tensor:
+            across = rows @ self.basis.T.to(rows.dtype)
+            return -across @ across.T
+
+        return Jacobian(torch.ones_like(z), coupling)
+
 
 class BoxHyperplane(ConvexSet):
     """``lower ≤ x ≤ upper`` and ``⟨a, x⟩ = b``: the domain of an SVM's dual."""
@@ -102,22 +113,24 @@ class BoxHyperplane(ConvexSet):
             z = z - self._multiplier(z) * self.a
         return self.box._nearest(z)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return on_a_face((x > self.box.lower) & (x < self.box.upper), self.a.expand_as(z))
+
     def _multiplier(self, z: Tensor) -> Tensor:
-        """The θ with ``⟨a, clip(z − θa)⟩ = b``: bisect the kinks, then solve the linear piece."""
-        a, box = self.a.expand_as(z), self.box
-        ends = torch.stack([ratio(z - box.lower, a), ratio(z - box.upper, a)])
-        far = z.new_full((1,), math.inf)
-        kinks = torch.cat([-far, ends.reshape(-1).sort().values, far]).nan_to_num()
-        left = torch.zeros(1, dtype=torch.long, device=z.device)
-        for power in reversed(range(len(kinks).bit_length())):
-            probe = (left + 2**power).clamp_max(len(kinks) - 2)
-            too_high = (a * box._nearest(z - kinks[probe] * a)).sum() > self.b
-            left = torch.where(too_high, probe, left)
-        low, high = kinks[left], kinks[left + 1]
-        start = clip(torch.zeros_like(low), low, high)
-        moving = (ends.amin(0) <= low) & (ends.amax(0) >= high)
-        excess = (a * box._nearest(z - start * a)).sum() - self.b
-        return clip(start + ratio(excess, (a.square() * moving).sum()), low, high).squeeze()
+        """The θ with ``⟨a, clip(z − θa)⟩ = b``, by walking from 0 along the sorted kinks."""
+        excess = (self.a * self.box._nearest(z)).sum() - self.b
+        a = self.a.expand_as(z) * excess.sign()  # so that θ is positive
+        ends = ratio(torch.stack([z - self.box.lower, z - self.box.upper]), a)
+        # Each entry moves between its two kinks, and lowers ⟨a, x⟩ at the rate a² meanwhile.
+        ends = torch.stack(ends.clamp(0, torch.finfo(z.dtype).max).aminmax(dim=0))
+        kinks, order = ends.flatten().sort()
+        squares = a.square().flatten()
+        rates = torch.cat([squares, -squares])[order].cumsum(0).clamp_min(0)
+        drops = torch.cat([rates.new_zeros(1), (rates[:-1] * kinks.diff()).cumsum(0)])
+        passed = (drops < excess.abs()) & (kinks < torch.finfo(z.dtype).max)
+        last = (passed.sum(0, keepdim=True) - 1).clamp_min(0)
+        theta = kinks[last] + ratio(excess.abs() - drops[last], rates[last])
+        return (excess.sign() * theta).squeeze()
 
     def _argmin(self, slope: Tensor) -> Tensor:
         """A fractional knapsack: from the corner of least ``⟨a, x⟩``, buy the cheapest first."""

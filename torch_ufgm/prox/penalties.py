@@ -6,8 +6,18 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, check_dim, check_fit, check_matrix, nonnegative, tensor, weighted
-from .base import Operator, Step
-from .shrink import clip, on_singular_values, shrink_factor, soft_threshold, water_level
+from .base import Operator, Quadratic, Step
+from .jacobian import Jacobian, low_rank, spectral
+from .shrink import (
+    clip,
+    on_singular_values,
+    ratio,
+    shrink_factor,
+    soft_threshold,
+    svd,
+    svd_driver,
+    water_level,
+)
 
 
 def _present(weight: float | Tensor) -> bool:
@@ -36,6 +46,10 @@ class ElasticNet(Operator):
             z = soft_threshold(z, step * self.l1)
         return z / (1 + step * self.l2) if _present(self.l2) else z
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        moving = (z.abs() >= step * self.l1).to(z.dtype)
+        return Jacobian(moving / (1 + step * self.l2) if _present(self.l2) else moving)
+
     def _argmin(self, slope: Tensor) -> Tensor:
         pull = soft_threshold(-slope, self.l1)
         return (pull / self.l2).masked_fill(pull == 0, 0.0)  # infinite where nothing resists
@@ -45,6 +59,9 @@ class ElasticNet(Operator):
 
     def _curvature(self) -> float | None:
         return None if _present(self.l1) or isinstance(self.l2, Tensor) else self.l2
+
+    def _quadratic(self) -> Quadratic | None:
+        return None if _present(self.l1) else (self.l2, 0.0)
 
 
 class Ridge(ElasticNet):
@@ -77,6 +94,10 @@ class L2Norm(_Norm):
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return z * shrink_factor(z.norm(), step * self.lam)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        factor = shrink_factor(z.norm(), step * self.lam)
+        return Jacobian(factor.expand_as(z), low_rank(ratio(x, x.norm()) * (1 - factor).sqrt(), 1))
+
 
 class LinfNorm(_Norm):
     """``lam maxᵢ |xᵢ|``."""
@@ -88,6 +109,10 @@ class LinfNorm(_Norm):
         level = water_level(z.abs().reshape(-1), step * self.lam).clamp_min(0).squeeze()
         return clip(z, -level, level)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        clipped = x.sign() * (x != z)  # these entries move as one
+        return Jacobian((x == z).to(z.dtype), low_rank(ratio(clipped, clipped.norm()), 1))
+
 
 class NuclearNorm(_Norm):
     """``lam`` times the sum of a matrix's singular values."""
@@ -96,10 +121,14 @@ class NuclearNorm(_Norm):
         check_matrix(self, shape)
 
     def _value(self, x: Tensor) -> Tensor:
-        return self.lam * torch.linalg.svdvals(x).sum()
+        return self.lam * torch.linalg.svdvals(x, driver=svd_driver(x)).sum()
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return on_singular_values(z, lambda values: (values - step * self.lam).clamp_min(0))
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        left, values, right = svd(z)
+        return spectral(z, left, values, right, (values - step * self.lam).clamp_min(0))
 
 
 class GroupLasso(Operator):
@@ -150,8 +179,25 @@ class GroupLasso(Operator):
         return (self.lam * self._norms(x)).sum()
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return z * self._spread(shrink_factor(self._norms(z), step * self.lam))
+
+    def _spread(self, per_group: Tensor) -> Tensor:
+        return per_group[self.groups] if self.dim is None else per_group.unsqueeze(self.dim)
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         factor = shrink_factor(self._norms(z), step * self.lam)
-        return z * (factor[self.groups] if self.dim is None else factor.unsqueeze(self.dim))
+        u = x * self._spread(ratio((1 - factor).sqrt(), self._norms(x)))
+        diagonal = self._spread(factor).expand_as(z)
+        if self.groups is None:
+            return Jacobian(diagonal, low_rank(u, 1, self.dim))
+        labels = self.groups.expand_as(z).reshape(-1)
+
+        def coupling(rows: Tensor) -> Tensor:
+            along = rows.new_zeros((len(rows), self._count))
+            along.index_add_(1, labels, rows * u.reshape(-1))
+            return along @ along.T
+
+        return Jacobian(diagonal, coupling)
 
 
 class SparseGroupLasso(GroupLasso):
@@ -176,3 +222,7 @@ class SparseGroupLasso(GroupLasso):
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return super()._prox(soft_threshold(z, step * self.l1), step)
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        grouped = super()._jacobian(soft_threshold(z, step * self.l1), step, x)
+        return Jacobian(grouped.diagonal * (z.abs() >= step * self.l1), grouped.coupling)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, check_dim, check_matrix, nonnegative, number_or_tensor, positive
-from .base import BoundedSet, ConvexSet
+from .base import BoundedSet, ConvexSet, Step
+from .jacobian import Jacobian, divided_differences, low_rank, on_a_face, spectral, weighted_gram
 from .shrink import (
     clip,
     indicate,
@@ -17,6 +18,7 @@ from .shrink import (
     onto_simplex,
     ratio,
     rows,
+    svd,
     unrows,
 )
 
@@ -41,6 +43,9 @@ class Box(ConvexSet):
 
     def _nearest(self, z: Tensor) -> Tensor:
         return clip(z, self.lower, self.upper)
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return Jacobian((x == z).to(z.dtype))
 
     def _argmin(self, slope: Tensor) -> Tensor:
         return self._nearest((-slope * math.inf).masked_fill(slope == 0, 0.0))
@@ -79,6 +84,9 @@ class Simplex(BoundedSet):
     def _nearest(self, z: Tensor) -> Tensor:
         return unrows(onto_simplex(rows(z, self.dim), self.total), self.dim, z.shape)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return on_a_face(x > 0, torch.ones_like(x), self.dim)
+
     def _argmin(self, slope: Tensor) -> Tensor:
         costs = rows(slope, self.dim)
         return self.total * unrows(indicate(costs, costs.argmin(-1)), self.dim, slope.shape)
@@ -97,6 +105,10 @@ class L1Ball(_Ball):
     def _nearest(self, z: Tensor) -> Tensor:
         return onto_l1_ball(z.reshape(-1), self.radius).reshape(z.shape)
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        outside = z.abs().sum() > self.radius
+        return on_a_face((x != 0) | ~outside, x.sign() * outside)
+
     def _argmin(self, slope: Tensor) -> Tensor:
         steepest = indicate(slope.reshape(-1), slope.abs().argmax()).reshape(slope.shape)
         return -self.radius * slope.sign() * steepest
@@ -107,6 +119,10 @@ class L2Ball(_Ball):
 
     def _nearest(self, z: Tensor) -> Tensor:
         return z * ratio(self.radius, z.norm()).clamp_max(1)
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        factor = ratio(self.radius, length := z.norm()).masked_fill(length <= self.radius, 1.0)
+        return on_a_face(torch.ones_like(z), z * (factor < 1)).scaled(factor)
 
     def _argmin(self, slope: Tensor) -> Tensor:
         return -slope * ratio(self.radius, slope.norm())
@@ -120,6 +136,14 @@ class NuclearBall(_Ball):
 
     def _nearest(self, z: Tensor) -> Tensor:
         return on_singular_values(z, lambda values: onto_l1_ball(values, self.radius))
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        left, values, right = svd(z)
+        kept = onto_l1_ball(values, self.radius)
+        shifted = spectral(z, left, values, right, kept)
+        face = (kept > 0).to(z.dtype) * (values.sum() > self.radius)
+        normal = low_rank((left * ratio(face, face.norm())) @ right, -1)
+        return Jacobian(shifted.diagonal, lambda R: shifted.between(R) + normal(R))
 
     def _argmin(self, slope: Tensor) -> Tensor:
         return -self.radius * on_singular_values(slope, lambda s: indicate(s, s.argmax()))
@@ -136,6 +160,17 @@ class PSDCone(ConvexSet):
         x = (vectors * values.clamp_min(0)) @ vectors.T
         return (x + x.T) / 2
 
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        values, vectors = torch.linalg.eigh((z + z.T) / 2)
+
+        def coupling(directions: Tensor) -> Tensor:
+            V = vectors.to(directions.dtype)
+            core = V.T @ directions.reshape(-1, *z.shape) @ V
+            weights = divided_differences(values, values.clamp_min(0))
+            return weighted_gram((core + core.mT) / 2, weights)
+
+        return Jacobian(torch.zeros_like(z), coupling)
+
 
 class SecondOrderCone(ConvexSet):
     """``‖x[1:]‖₂ ≤ x[0]``, along the last dimension."""
@@ -149,3 +184,13 @@ class SecondOrderCone(ConvexSet):
         width = torch.linalg.vector_norm(base, dim=-1, keepdim=True)
         rim = ((height + width) / 2).clamp_min(0)
         return torch.where(width <= height, z, torch.cat([rim, base * ratio(rim, width)], -1))
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        height, width = z[..., :1], torch.linalg.vector_norm(z[..., 1:], dim=-1, keepdim=True)
+        on_rim, inside = width > height.abs(), (width <= height).to(z.dtype)
+        outward = ratio(z[..., 1:], width) * on_rim
+        turning = ratio(x[..., :1], width) * on_rim  # how freely it moves around the axis
+        ray = low_rank(torch.cat([on_rim.to(z.dtype), outward], -1) / math.sqrt(2), 1, -1)
+        radial = low_rank(torch.cat([0 * height, outward * turning.sqrt()], -1), -1, -1)
+        diagonal = torch.cat([inside, (inside + turning).expand_as(outward)], -1)
+        return Jacobian(diagonal, lambda R: ray(R) + radial(R))

@@ -9,6 +9,8 @@ from torch import Tensor
 
 
 def clip(z: Tensor, lower: float | Tensor, upper: float | Tensor) -> Tensor:
+    if isinstance(lower, Tensor) == isinstance(upper, Tensor):
+        return z.clamp(lower, upper)  # type: ignore[arg-type]
     return z.clamp_min(lower).clamp_max(upper)  # clamp refuses one number and one tensor
 
 
@@ -45,8 +47,17 @@ def onto_l1_ball(z: Tensor, radius: float) -> Tensor:
     return torch.where(size.sum() <= radius, z, z.sign() * onto_simplex(size, radius))
 
 
+def svd_driver(z: Tensor) -> str | None:
+    """Bounds rest on singular values, and CUDA's default driver only approximates them."""
+    return "gesvd" if z.is_cuda else None
+
+
+def svd(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return torch.linalg.svd(z, full_matrices=False, driver=svd_driver(z))
+
+
 def on_singular_values(z: Tensor, rule: Callable[[Tensor], Tensor]) -> Tensor:
-    left, values, right = torch.linalg.svd(z, full_matrices=False)
+    left, values, right = svd(z)
     return (left * rule(values)) @ right
 
 

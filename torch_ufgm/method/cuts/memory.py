@@ -29,8 +29,13 @@ class Memory:
         self.slopes = like.new_empty((capacity, len(like)))
         self.spans = [block.span for block in space.blocks if block.curvature is not None]
         self.curvatures = np.array([b.curvature for b in space.blocks if b.curvature is not None])
-        self.others = [block.span for block in space.blocks if block.curvature is None]
-        self.gram = np.zeros((len(self.spans), capacity, capacity))
+        self.others = [block for block in space.blocks if block.curvature is None]
+        self.pull = None  # of shifted ridges, toward their centres
+        if any(block.pulls for block in space.blocks):
+            self.pull = space.join(
+                lambda b, x: 0 * x + (b.quadratic[1] if b.pulls else 0), torch.zeros_like(like)
+            )
+        self.gram = np.zeros((len(space.blocks), capacity, capacity))
         self.offsets = np.zeros(capacity)
         self.errors = np.zeros(capacity)
         self.last_used = np.zeros(capacity)
@@ -42,6 +47,7 @@ class Memory:
         self.count = 0
         self.clock = 0
         self.newest = 0
+        self.caution = 0.0  # where the subproblem's next solve starts
         self.weights[:] = self.proof_weights[:] = 0.0
         self.torn = False  # set while an interrupt would leave the tables inconsistent
         self._known: list[tuple[Tensor, np.ndarray]] = []
@@ -53,7 +59,7 @@ class Memory:
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
 
     def _products(self, x: Tensor, k: int) -> list[Tensor]:
-        rows, spans = self.slopes[:k], self.spans + self.others
+        rows, spans = self.slopes[:k], self.spans + [block.span for block in self.others]
         return [rows[:, span].mv(x[span]) for span in spans] if spans[1:] else [rows.mv(x)]
 
     def products(self, x: Tensor) -> np.ndarray:
@@ -70,7 +76,7 @@ class Memory:
         """
         self.torn = True
         self._slot = self._free_row()
-        self._staged = points
+        self._staged = points = points if self.pull is None else (*points, self.pull)
         self.slopes[self._slot] = slope
         k = max(self.count, self._slot + 1)
         return [product for x in (slope, *points) for product in self._products(x, k)]
@@ -78,7 +84,7 @@ class Memory:
     def commit(self, products: np.ndarray, offset: float, error: float) -> None:
         slot, k = self._slot, max(self.count, self._slot + 1)
         row, *others = products.reshape(1 + len(self._staged), -1, k)
-        self.gram[:, slot, :k] = self.gram[:, :k, slot] = row[: len(self.spans)]
+        self.gram[:, slot, :k] = self.gram[:, :k, slot] = row
         self.offsets[slot], self.errors[slot] = offset, error
         self._known = list(zip(self._staged, others, strict=True))
         self.count, self.newest, self.clock = k, slot, self.clock + 1
