@@ -1,5 +1,6 @@
 """Small problems, with optimal values from cvxpy."""
 
+import warnings
 from functools import cache
 
 import cvxpy as cp
@@ -29,6 +30,14 @@ class Counted:
         loss = self.loss()
         loss.backward()
         return loss
+
+
+def said_by(optimizer, loss, max_evals=3000):
+    """The status that ``minimize`` returns, and the text of all its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        status = optimizer.minimize(Counted(loss), max_evals)
+    return status, " ".join(str(w.message) for w in caught)
 
 
 def classification(seed=0, rows=60, columns=8):

@@ -97,7 +97,7 @@ def test_a_different_penalty_after_loading_drops_the_certificate():
 
 def newer():
     state = SVM().steps(2).optimizer.state_dict()
-    state["param_groups"][0]["version"] = 2
+    state["param_groups"][0]["version"] = 99
     return state
 
 
@@ -108,7 +108,7 @@ def other(*sizes, optimizer=UFGM):
 @pytest.mark.parametrize(
     ("state", "cause"),
     [
-        (newer, "format version 2"),
+        (newer, "format version 99"),
         (lambda: other(8), "mismatched groups"),
         (lambda: other(7, 1), "mismatched checkpoint"),
         (lambda: SVM(dtype=torch.float32).optimizer.state_dict(), "mismatched checkpoint"),

@@ -34,8 +34,10 @@ def test_an_exception_at_any_call_loses_nothing(mode, error):
             except error:
                 assert torch.equal(svm.point(), before)
         assert svm.closure.calls > failing
-        if mode:
+        if mode and error is KeyboardInterrupt:
             assert torch.equal(svm.point(), reference.point())
+        elif mode:  # the trial that raised is skipped
+            assert svm.optimizer.status.objective < 1.5 * reference.optimizer.status.objective
         else:
             assert svm.minimize().objective == pytest.approx(svm_optimum()[0], abs=1e-6)
 

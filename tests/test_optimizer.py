@@ -173,7 +173,7 @@ class OwnL1:
 def test_an_own_operator_is_as_fast_as_the_built_in():
     status = SVM(OwnL1()).minimize()
     assert status.objective == pytest.approx(svm_optimum(l1=2.0, l2=0.0)[0], abs=1e-6)
-    assert status.evaluations <= 1.5 * SVM(prox.L1(2.0)).minimize().evaluations
+    assert status.evaluations <= SVM(prox.L1(2.0)).minimize().evaluations + 60  # it has no proof
 
 
 @pytest.mark.parametrize(("memory", "accuracy"), [("auto", 1e-6), (0, 3e-2)])

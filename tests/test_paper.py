@@ -8,7 +8,7 @@ import torch
 from problems import Counted, parameter, solve
 
 from torch_ufgm import UFGM, prox
-from torch_ufgm.method import run
+from torch_ufgm.method import backbone
 
 rng = np.random.default_rng(1)
 A, B = rng.normal(size=(2, 12, 6))
@@ -126,19 +126,19 @@ def test_algorithm_1_with_entropy():
 @pytest.mark.parametrize("memory", [0, 3, "auto"])
 @pytest.mark.parametrize("restart", [False, True])
 def test_invariant_of_theorem_4_1(case, memory, restart, monkeypatch):
-    accepted, attempt = [], run.attempt
+    steps, attempt = [], backbone.attempt
 
     def recording(problem, epoch):
-        accepted.append(attempt(problem, epoch))
-        return accepted[-1]
+        if (following := attempt(problem, epoch)).steps > epoch.steps:
+            steps.append(following)
+        return following
 
-    monkeypatch.setattr(run, "attempt", recording)
+    monkeypatch.setattr(backbone, "attempt", recording)
     x = parameter(np.zeros(6))
     optimizer = UFGM([x], eps=1e-4, memory=memory, restart=restart, **case.hooks)
     for _ in range(40):
         optimizer.step(closure_for(x))
-    steps = [epoch for epoch in accepted if not epoch.backtracks]
-    assert len(steps) == 40
+    assert len(steps) >= (20 if memory and restart else 40)  # the rest are quasi-Newton steps
     for epoch in steps:
         origin, y, slope = (t.numpy() for t in (epoch.origin, epoch.y.x, epoch.model.slope))
         v = case.argmin(origin, epoch.A * slope, epoch.A)

@@ -19,6 +19,13 @@ def as_tensor(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array)
 
 
+def on_device(values: Any, like: Tensor) -> Tensor:
+    """Numbers from the host in the dtype and on the device of ``like``, without waiting for it."""
+    return torch.as_tensor(values, dtype=like.dtype, device="cpu").to(
+        like.device, non_blocking=True
+    )
+
+
 def csr_tensor(X: Any, **options: Any) -> Tensor:
     """From a SciPy CSR matrix in canonical form."""
     starts, columns, values = map(as_tensor, (X.indptr, X.indices, X.data))

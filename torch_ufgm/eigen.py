@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
+
+from .precision import FullPrecision
 
 SMALL = 200  # up to this size a full decomposition is faster
 ROUNDINGS = 32  # the proved accuracy, in units in the last place of the largest |eigenvalue|
@@ -24,12 +25,7 @@ def leading_eigenvector(matrix: Tensor) -> Tensor:
     """A vector whose Rayleigh quotient is the symmetric part's largest eigenvalue, to rounding."""
     A = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
     A = (A + A.T).nan_to_num_(0.0, 0.0, 0.0)  # the caller's quotient will not be finite
-    device = A.device.type
-    with (
-        torch.autocast(device, enabled=False)
-        if torch.is_autocast_enabled(device)
-        else nullcontext()
-    ):
+    with FullPrecision(A.device):
         v = _shift_invert(A) if len(A) > SMALL else None
         return (torch.linalg.eigh(A).eigenvectors[:, -1] if v is None else v).to(matrix.dtype)
 
@@ -71,7 +67,8 @@ def _factor(A: Tensor, shift: float, work: Tensor) -> Tensor | None:
     factor = torch.neg(A, out=work).T  # the transpose has LAPACK's layout, so nothing is copied
     factor.diagonal().add_(shift)
     _, failed = torch.linalg.cholesky_ex(factor, out=(factor, A.new_empty((), dtype=torch.int32)))
-    return None if failed else factor
+    # CUDA can report success and leave NaN in the factor.
+    return None if (failed != 0) | factor.diagonal().isnan().any() else factor
 
 
 def _solve(factor: Tensor, v: Tensor) -> Tensor:

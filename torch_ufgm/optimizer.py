@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,17 +12,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from .binding import checkpoint
 from .binding.groups import group_blocks, trainable
 from .binding.layout import check_parameters
-from .binding.oracle import Closure, OutOfBudget
+from .binding.oracle import Closure
 from .binding.session import Session
 from .groups import Group
-from .method.polish import TRIES, polish
-from .method.run import Run
+from .method.evaluator import OutOfBudget
+from .method.polish import TRIES
+from .method.solver import Solver
 from .options import Options, whole
 from .status import Outcome, Status, UFGMWarning
 
@@ -33,7 +35,8 @@ class UFGM(torch.optim.Optimizer):
     ``prox`` and ``projection`` hooks make up Ψ. A group may also have a ``geometry``.
 
     Args:
-        eps, rtol: the target accuracy is ``max(eps, rtol * |objective|)``.
+        eps, rtol: the target accuracy is ``max(eps, rtol * |objective|)``. With neither,
+            ``eps`` is 1e-6.
         L0: the first smoothness estimate; by default it is taken from the first gradient.
         memory: how many cuts to keep, each as large as the parameters. ``"auto"`` keeps up to
             128 within 256 MiB. With ``memory=0, restart=False`` this is the paper's Algorithm 1,
@@ -45,6 +48,8 @@ class UFGM(torch.optim.Optimizer):
         prox, projection: hooks for the groups that have none of their own.
         process_group: the ranks that share this problem. ``"auto"`` finds those of a DDP model
             or of DTensor parameters; None keeps plain parameters independent.
+        stochastic: True if each closure call draws a new batch; False if none does. ``"auto"``
+            takes stochastic steps for as long as the function keeps changing.
     """
 
     # GradScaler then leaves a mark before it calls step, instead of passing scaled gradients.
@@ -53,7 +58,7 @@ class UFGM(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        eps: float = 1e-6,
+        eps: float | None = None,
         *,
         rtol: float = 0.0,
         L0: float | None = None,
@@ -64,10 +69,11 @@ class UFGM(torch.optim.Optimizer):
         prox: Any = None,
         projection: Any = None,
         process_group: Any = "auto",
+        stochastic: bool | str = "auto",
     ) -> None:
         if process_group not in ("auto", None) and not hasattr(process_group, "rank"):
             raise TypeError(f'process_group must be "auto", None or a group, got {process_group!r}')
-        self._options = Options(eps, rtol, L0, memory, restart, optimal_value, radius)
+        self._options = Options(eps, rtol, L0, memory, restart, optimal_value, radius, stochastic)
         self._process_group = process_group
         # The run lives in a session, built at the first step, once wrappers and devices are
         # settled. Until then a loaded one waits as a snapshot.
@@ -98,16 +104,15 @@ class UFGM(torch.optim.Optimizer):
     def status(self) -> Status:
         """Where the run stood after its last step."""
         if self._session:
-            return self._session.run.status()
+            return self._session.solver.status()
         return self._snapshot.status if self._snapshot else Status()
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """One iteration. Leaves the iterate in the parameters and returns the loss there."""
-        with self._running(closure) as run:
-            run.advance()
+        with self._running(closure) as solver:
+            solver.advance()
         self._notify(ended=False)
-        y = run.now.epoch.y
-        return y.x.new_full((), y.F)
+        return solver.loss()
 
     def minimize(
         self, closure: Closure, max_evals: int = 10_000, *, progress: bool = False
@@ -124,48 +129,38 @@ class UFGM(torch.optim.Optimizer):
                 self._iterate(closure, bar, spent)
                 oracle = self._current_session().oracle
                 oracle.limit = spent + max_evals
-                if polishing and self._current_session().run.found:
-                    with suppress(OutOfBudget), self._running(closure) as run:
-                        polish(run)
+                if polishing and self._current_session().solver.x is not None:
+                    with suppress(OutOfBudget), self._running(closure) as solver:
+                        solver.polish()
         finally:
             self._current_session().oracle.limit = float("inf")
         self._notify(ended=True)
         status = self.status
-        if status.outcome is Outcome.BUDGET:
+        if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
             warnings.warn(f"UFGM ended on its {status}", UFGMWarning, stacklevel=2)
+        elif status.outcome is Outcome.STALLED and status.target < status.estimated_gap < math.inf:
+            # An estimate of inf comes with a warning of its own, which names the cause.
+            warnings.warn(f"UFGM {status}", UFGMWarning, stacklevel=2)
         return status
 
     def _iterate(self, closure: Closure, bar: tqdm, spent: int) -> None:
-        def goes_on() -> bool:
-            status = self.status
-            if not bar.disable:
-                bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
-                bar.update(status.evaluations - spent - bar.n)
-            return status.outcome is Outcome.RUNNING
-
         try:
-            resumed = self._current_session().run.found is not None
-            with self._running(closure) as run:
+            resumed = self._current_session().solver.x is not None
+            with self._running(closure) as solver:
                 if resumed:  # F may have changed since the last call
-                    run.audit()
-                if run.ledger.outcome is Outcome.BUDGET:
-                    run.ledger.outcome = Outcome.RUNNING
-                # With nobody to look between steps, the parameters need not be written and checked.
-                while not self._watched():
-                    run.advance()
-                    if not goes_on():
-                        return
+                    solver.audit()
+                if solver.context.tally.outcome is Outcome.BUDGET:
+                    solver.context.tally.outcome = Outcome.RUNNING
             while True:
                 self.step(closure)
-                if not goes_on():
+                if not bar.disable:
+                    status = self.status
+                    bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
+                    bar.update(status.evaluations - spent - bar.n)
+                if self._current_session().context.tally.outcome is not Outcome.RUNNING:
                     return
         except OutOfBudget:
-            self._current_session().run.ledger.outcome = Outcome.BUDGET
-
-    def _watched(self) -> bool:
-        hooks = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks
-        everywhere = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
-        return any((self._observers, *hooks, *everywhere)) or type(self).step is not UFGM.step
+            self._current_session().context.tally.outcome = Outcome.BUDGET
 
     def warm_restart(self, **options: Any) -> None:
         """Take the current parameters as the start of a new problem.
@@ -182,7 +177,7 @@ class UFGM(torch.optim.Optimizer):
         self._snapshot = checkpoint.counting_from(before, self._options)
 
     @contextmanager
-    def _running(self, closure: Closure | None) -> Iterator[Run]:
+    def _running(self, closure: Closure | None) -> Iterator[Solver]:
         """The run, up to date; however the block ends, the last accepted point is put back."""
         if hasattr(self, "found_inf"):
             vars(self).pop("found_inf")
@@ -197,13 +192,15 @@ class UFGM(torch.optim.Optimizer):
                 "loss. Trainers leave it out under fp16 mixed precision: use float32 or float64."
             )
         session = self._current_session()
-        with torch.no_grad(), session.oracle.using(closure):
+        with torch.no_grad(), session.oracle.exact:
             current = session.is_current()
+            session.oracle.closure = closure
             try:
                 if not current:
                     session.begin()
-                yield session.run
+                yield session.solver
             finally:
+                session.oracle.closure = None
                 session.settle()
 
     @torch.no_grad()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+DEFAULT_EPS = 1e-6
 AUTO_BYTES = 256 * 2**20
 AUTO_CUTS = 128  # more rarely saves a call, and the subproblem's cost grows with the cube
 
@@ -33,20 +34,21 @@ def whole(name: str, value: Any, least: int) -> int:
 class Options:
     """The arguments of :class:`~torch_ufgm.UFGM`, checked and made plain Python values."""
 
-    eps: float
+    eps: float | None  # None if it was not given
     rtol: float
     L0: float | None
     memory: int | str
     restart: bool
     optimal_value: float | None
     radius: float | None
+    stochastic: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        self.eps, self.rtol = _real("eps", self.eps), _real("rtol", self.rtol)
-        for name in ("L0", "optimal_value", "radius"):
+        self.rtol = _real("rtol", self.rtol)
+        for name in ("eps", "L0", "optimal_value", "radius"):
             if getattr(self, name) is not None:
                 setattr(self, name, _real(name, getattr(self, name)))
-        if self.eps <= 0:
+        if self.eps is not None and self.eps <= 0:
             raise ValueError(f"eps must be positive, got {self.eps}")
         if not 0 <= self.rtol < 1:
             raise ValueError(f"rtol must be at least 0 and below 1, got {self.rtol}")
@@ -59,9 +61,13 @@ class Options:
         if self.restart not in (True, False):
             raise TypeError(f"restart must be True or False, got {self.restart!r}")
         self.restart = bool(self.restart)
+        if self.stochastic not in (True, False, "auto"):
+            raise TypeError(f'stochastic must be True, False or "auto", got {self.stochastic!r}')
+        self.stochastic = "auto" if self.stochastic == "auto" else bool(self.stochastic)
 
-    def target(self, objective: float) -> float:
-        return max(self.eps, self.rtol * abs(objective))
+    def target(self, objective: float, floor: float) -> float:
+        """``floor`` stands in for ``eps`` if only ``rtol`` was given."""
+        return max(self.eps or (floor if self.rtol else DEFAULT_EPS), self.rtol * abs(objective))
 
     def capacity(self, bytes_per_cut: int) -> int:
         """How many cuts to keep. A memory needs two rows: a mix, and the newest cut."""

@@ -25,7 +25,7 @@ class Outcome(str, Enum):
 _MEANING = {
     Outcome.RUNNING: "",
     Outcome.CERTIFIED: "",
-    Outcome.STALLED: " Progress has stopped, but nothing proves that the target is met.",
+    Outcome.STALLED: " Progress has stopped, with no proof.",
     Outcome.PRECISION_LIMIT: " Rounding hides further progress: use float64, or a looser target.",
     Outcome.BUDGET: " Call minimize again, or raise max_evals, to go on.",
 }
@@ -44,10 +44,18 @@ class Status:
     restarts: int = 0
     backtracks: int = 0  # rejected trials
     outcome: Outcome = Outcome.RUNNING
+    estimated_gap: float = math.inf  # a guess from the run's last gains, not a proof
+    target: float = math.nan  # the gap that eps and rtol ask for
 
     def __str__(self) -> str:
         gap = f"at most {self.gap:.2g} above the optimum" if self.gap < math.inf else "gap unknown"
+        guess = ""
+        if self.outcome not in (Outcome.RUNNING, Outcome.CERTIFIED) and self.target >= 0:
+            met = "met" if self.estimated_gap <= self.target else "not met"
+            guess = (
+                f" The target was probably {met}: the estimated gap is {self.estimated_gap:.1g}."
+            )
         return (
             f"{self.outcome} after {self.iteration} iterations and {self.evaluations} closure "
-            f"calls: objective {self.objective:.10g}, {gap}.{_MEANING[self.outcome]}"
+            f"calls: objective {self.objective:.10g}, {gap}.{_MEANING[self.outcome]}{guess}"
         )

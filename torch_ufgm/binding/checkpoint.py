@@ -1,37 +1,36 @@
-"""The checkpoint format, version 1.
+"""The checkpoint format, version 2.
 
-Each trainable parameter's state holds its part of the run's vectors, and of the cuts (along an
-extra last dimension). The first group holds ``"version"`` and ``"run"``, a JSON string with all
-that lives on the host. So a checkpoint has only tensors and plain values, no number is cast on
-loading, and a fresh optimizer has the same keys as a used one, as torch.distributed.checkpoint
-requires. The JSON takes its keys from dataclass fields, and knows hooks by their repr: changing
-either needs a new version.
+Each trainable parameter's state holds its part of the ``VECTORS``, and of the memory's rows as
+``"cuts"``, along an extra last dimension; ``state.py`` says what is in them. The first group holds
+``"version"`` and ``"run"``, a JSON string with the keys of ``fields.py``. So a checkpoint has only
+tensors and plain values, and no number is cast on loading.
+
+torch.distributed.checkpoint loads by filling in a fresh optimizer's ``state_dict``. So these keys
+and shapes are the same for a fresh optimizer as for a used one, and in every version.
 """
 
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..method.records import Findings, Ledger
-from ..method.restarts import Adaptive
-from ..method.step import Cut, Epoch, Point
-from ..method.stopping import Progress
 from ..options import Options
 from ..status import Outcome, Status
+from . import fields
+from . import state as live
+from .fields import named, put, taken
 from .groups import HOOKS
+from .migrate import migrated
 from .ranks import is_dtensor, local
 from .session import Groups, Session, capacity
 
-VERSION = 1
+VERSION = 2
 VECTORS = ("origin", "y", "gradient", "v", "model", "witness", "anchor")
 RESERVED = ("params", "param_names", "version", "run", *HOOKS)  # group keys that are not loaded
-TABLES = ("offsets", "errors", "last_used", "weights", "proof_weights")
 
 
 @dataclass
@@ -43,11 +42,11 @@ class Snapshot:
 
     @property
     def options(self) -> Options:
-        return Options(**self.host["options"])
+        return Options(**named(self.host["options"], fields.OPTIONS))
 
     @property
     def status(self) -> Status:
-        saved = self.host["status"]
+        saved = named(self.host["status"], fields.STATUS)
         return Status(**{**saved, "outcome": Outcome(saved["outcome"])})
 
     def fits(self, params: list[Tensor]) -> bool:
@@ -59,9 +58,8 @@ class Snapshot:
         return replace(self, state=state)
 
 
-def _scalars(record: Any) -> dict[str, Any]:
-    values = {f.name: getattr(record, f.name) for f in fields(record)}
-    return {name: value for name, value in values.items() if isinstance(value, int | float)}
+def _header(options: Options, status: Status) -> dict[str, Any]:
+    return {"options": taken(options, fields.OPTIONS), "status": taken(status, fields.STATUS)}
 
 
 def _like(p: Any, part: Tensor) -> Tensor:
@@ -83,100 +81,78 @@ def blank(params: list[Tensor], options: Options) -> Snapshot:
     for p in params:
         own = local(p.detach())
         state.append({k: _like(p, own.new_zeros(own.shape + dims)) for k, dims in extra.items()})
-    return Snapshot({"options": asdict(options), "status": asdict(Status())}, state)
+    return Snapshot(_header(options, Status()), state)
 
 
 def counting_from(status: Status, options: Options) -> Snapshot:
     """A run that has nothing but its counts."""
     counts = {name: getattr(status, name) for name in ("iteration", "restarts", "backtracks")}
     status = Status(evaluations=status.evaluations, **counts)
-    return Snapshot({"options": asdict(options), "status": asdict(status), "ledger": counts})
+    return Snapshot(_header(options, status) | {"tally": counts})
 
 
 def capture(session: Session) -> Snapshot:
-    run, layout, memory = session.run, session.layout, session.run.problem.memory
-    snapshot = blank(layout.params, run.options)
-    snapshot.host |= {
-        "status": asdict(run.status()),
-        "ledger": asdict(run.ledger),
+    solver, context, layout = session.solver, session.context, session.layout
+    snapshot = blank(layout.params, context.options)
+    host = snapshot.host = _header(context.options, solver.status()) | {
+        "tally": taken(context.tally, fields.TALLY),
+        "beliefs": taken(context.assumptions, fields.BELIEFS),
         "precision": session.oracle.precision,
-        "anchored": run.anchor is not None,
+        "anchored": context.anchored,
     }
     if session.begun:
-        snapshot.host["problem"] = [session.hooks, session.checksums, session.behaviour]
-    vectors = {} if run.anchor is None else {"anchor": run.anchor}
-    if found := run.found:
-        epoch, y = found.epoch, found.epoch.y
-        records = (found, epoch, y, y.cut, epoch.model, found.restarts, found.progress)
-        names = ("found", "epoch", "y", "cut", "model", "restarts", "progress")
-        snapshot.host |= dict(zip(names, map(_scalars, records), strict=True))
-        snapshot.host["contradicted"] = run.problem.contradicted
-        kept = (epoch.origin, y.x, y.cut.slope, epoch.v, epoch.model.slope, found.witness)
-        vectors |= dict(zip(VECTORS, kept, strict=False))
-    for name, vector in vectors.items():
-        for state, part in zip(snapshot.state, layout.split(vector), strict=True):
-            local(state[name]).copy_(part)
-    if found and memory and not memory.torn:
-        k = memory.count
-        snapshot.host["memory"] = {
-            **{name: getattr(memory, name)[:k].tolist() for name in TABLES},
-            **{name: getattr(memory, name) for name in ("count", "clock", "newest", "caution")},
-            "gram": memory.gram[:, :k, :k].tolist(),
-        }
-        for state, part in zip(snapshot.state, layout.split(memory.slopes[:k]), strict=True):
-            local(state["cuts"])[..., :k] = part.movedim(0, -1)
+        host["problem"] = [session.hooks, session.checksums, session.behaviour]
+    vectors: live.Vectors = {}
+    if solver.run:
+        host["run"], vectors = live.save_run(solver.run)
+    elif solver.sampler:
+        host["sampler"], vectors = live.save_sampler(solver.sampler)
+    for name, vector in (vectors | {"anchor": context.anchor}).items():
+        if vector is not None:
+            for state, part in zip(snapshot.state, layout.split(vector), strict=True):
+                local(state[name]).copy_(part)
+    if solver.run and (memory := context.evaluator.memory):
+        for used in (slice(memory.count), slice(memory.limit, None)):
+            for state, part in zip(snapshot.state, layout.split(memory.rows[used]), strict=True):
+                local(state["cuts"])[..., used] = part.movedim(0, -1)
     return snapshot
 
 
 def resume(session: Session, snapshot: Snapshot) -> None:
     """Continue ``snapshot`` in a new session, as far as it describes the same problem."""
-    host, run, like = snapshot.host, session.run, session.layout.read()
-    if "ledger" not in host:
+    host, context, like = snapshot.host, session.context, session.context.anchor
+    if "tally" not in host:
         return
-    run.ledger = Ledger(**{**host["ledger"], "outcome": snapshot.status.outcome})
-    run.ledger.warned = list(run.ledger.warned)
+    put(context.tally, host["tally"], fields.TALLY)
+    put(context.assumptions, host.get("beliefs", {}), fields.BELIEFS)
+    context.tally.outcome = snapshot.status.outcome
     session.oracle.evaluations = snapshot.status.evaluations
     if "problem" not in host:
         return
     session.begun = True
     hooks, checksums, session.behaviour = host["problem"]
-    if not (
-        hooks == session.hooks
-        and session.same(checksums, session.checksums)
-        and snapshot.fits(session.layout.params)
-    ):
+    fits = snapshot.fits(session.layout.params)
+    same = fits and hooks == session.hooks and session.same(checksums, session.checksums)
+    if not same:
         session.problem_changed()
-        return
 
-    def joined(name: str) -> Tensor:
+    def fetch(name: str) -> Tensor:
         return torch.cat([local(state[name]).to(like).reshape(-1) for state in snapshot.state])
 
-    session.oracle.precision = host["precision"]
-    run.anchor = joined("anchor") if host["anchored"] else None
-    if "found" in host:
-        y = Point(joined("y"), cut=Cut(slope=joined("gradient"), **host["cut"]), **host["y"])
-        model = Cut(slope=joined("model"), **host["model"])
-        run.found = Findings(
-            Epoch(joined("origin"), y, joined("v"), model, **host["epoch"]),
-            Adaptive(**host["restarts"]),
-            Progress(**host["progress"]),
-            joined("witness"),
-            **host["found"],
-        )
-        run.problem.contradicted = host["contradicted"]
-    if (memory := run.problem.memory) and (saved := host.get("memory")) and (k := saved["count"]):
-        memory.count, memory.clock, memory.newest = k, saved["clock"], saved["newest"]
-        memory.caution = saved.get("caution", 0.0)
-        if np.shape(saved["gram"]) != (len(memory.gram), k, k):
-            memory.count = 0
-            return
-        memory.gram[:, :k, :k] = saved["gram"]
-        for name in TABLES:
-            getattr(memory, name)[:k] = saved[name]
-        for state, part in zip(
-            snapshot.state, session.layout.split(memory.slopes[:k]), strict=True
-        ):
-            part.copy_(local(state["cuts"])[..., :k].movedim(-1, 0))
+    def fill(rows: Tensor) -> None:
+        for state, part in zip(snapshot.state, session.layout.split(rows), strict=True):
+            part.copy_(local(state["cuts"]).movedim(-1, 0))
+
+    if fits and "sampler" in host:  # step sizes suit a new penalty as well as the old
+        live.load_sampler(session.solver, host["sampler"], fetch)
+        if not same and (sampler := session.solver.sampler):
+            sampler.adopt(like)
+    if same:
+        session.oracle.precision = host["precision"]
+        if host["anchored"]:
+            context.anchor, context.anchored = fetch("anchor"), True
+        if "run" in host:
+            live.load_run(session.solver, host["run"], fetch, fill)
 
 
 def pack(param_groups: Groups, snapshot: Snapshot) -> dict[str, Any]:
@@ -195,10 +171,10 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
     saved_groups = state_dict.get("param_groups") or [{}]
     if "run" not in saved_groups[0]:
         raise ValueError("this is not a UFGM checkpoint: it has no format version")
-    if (version := saved_groups[0].get("version")) != VERSION:
+    if (version := saved_groups[0].get("version")) not in range(1, VERSION + 1):
         raise ValueError(
-            f"the checkpoint has format version {version}, and this torch_ufgm reads version "
-            f"{VERSION}: upgrade torch_ufgm to load a newer one"
+            f"the checkpoint has format version {version}, and this torch_ufgm reads versions "
+            f"1 to {VERSION}: upgrade torch_ufgm to load a newer one"
         )
     counts, own = ([len(g["params"]) for g in gs] for gs in (saved_groups, param_groups))
     if counts != own:
@@ -207,7 +183,7 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
     params = [p for group in param_groups for p in group["params"]]
     pairs = [(key, p) for key, p in zip(keys, params, strict=True) if p.requires_grad]
     try:
-        snapshot = Snapshot(json.loads(saved_groups[0]["run"]))
+        snapshot = Snapshot(migrated(json.loads(saved_groups[0]["run"]), version))
         rows = capacity(snapshot.options, [p for _, p in pairs])
         _ = snapshot.status
     except (KeyError, TypeError, ValueError) as error:

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ..groups import NO_RATE
 from ..method.composite import Composite
+from ..precision import widest
 from ..prox.base import Hook, Operator
 from ..prox.block import Block
 from ..prox.combinators import Joint, as_operator, restricted
-from ..prox.custom import Custom, Projection
+from ..prox.custom import Projection
 from ..prox.geometry import Entropy, Euclidean, Geometry
 from ..prox.jacobian import signs
 from ..prox.penalties import Ridge
@@ -103,26 +104,38 @@ def composite(groups: Sequence[dict[str, Any]]) -> Composite:
     blocks: list[Block] = []
     for group in groups:
         blocks += group_blocks(group, blocks[-1].span.stop if blocks else 0)
-    return Composite(blocks)
+    return Composite(blocks, sum(p.numel() for group in groups for p in trainable(group)))
 
 
-def settings(groups: Sequence[dict[str, Any]]) -> tuple[str, list[Tensor]]:
-    """What identifies the built-in hooks: their text, and checksums of their tensors."""
+def _describe(value: Any) -> str:
+    """Checkpoints store this text. It has only names that pickles fix as well."""
+    if isinstance(value, Hook):
+        public = (f"{k}={_describe(v)}" for k, v in vars(value).items() if not k.startswith("_"))
+        return f"{type(value).__name__}({', '.join(public)})"
+    if isinstance(value, Tensor):
+        return f"<{'x'.join(map(str, value.shape))} tensor>"
+    return "<function>" if callable(value) else str(value)
+
+
+def settings(groups: Sequence[dict[str, Any]]) -> tuple[str, list[float]]:
+    """What identifies the built-in hooks: their settings, and checksums of their tensors."""
     firsts = (next(group_blocks(group), None) for group in groups)
     hooks = [hook for block in firsts if block for hook in (block.op, block.geometry)]
     sums = []
     for part in (part for hook in hooks for part in hook._parts()):
         if isinstance(part, Tensor):
-            values = part.reshape(-1).nan_to_num(posinf=math.pi, neginf=-math.e).double()
-            sums.append((values * torch.arange(1, len(values) + 1, device=part.device)).sum())
-    return "; ".join(map(repr, hooks)), sums
+            # In float32 a change to a small entry would be lost in the sum.
+            values = (part if widest(part) is torch.float64 else part.cpu()).double().reshape(-1)
+            values = values.nan_to_num(posinf=math.pi, neginf=-math.e)
+            sums.append(float((values * torch.ones_like(values).cumsum(0)).sum()))
+    return "; ".join(map(_describe, hooks)), sums
 
 
 def behaviour(space: Composite, x: Tensor) -> list[Tensor]:
     """Checksums of users' own hooks near x: such a function can change without being replaced."""
     sums = []
     for block in space.blocks:
-        if _holds(block.op, Custom):
+        if not block.trusted:
             here = x[block.span]
             sums.append(block.op._value(here.view(block.shape)))
             push = signs(here) * (1 + here.abs())
@@ -135,7 +148,7 @@ def behaviour(space: Composite, x: Tensor) -> list[Tensor]:
 def check_values(space: Composite, x: Tensor) -> None:
     """A user's prox must minimise what their value describes: no other step's output is better."""
     for block in space.blocks:
-        if not _holds(block.op, Custom):
+        if block.trusted:
             continue
         op, here = block.op, x[block.span]
         z = (here + signs(here) * (1 + here.abs())).view(block.shape)

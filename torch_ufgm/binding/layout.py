@@ -41,6 +41,7 @@ class Layout:
         self.sharded = is_dtensor(params[0])
         self.shapes = [p.shape for p in self._own()]
         self.sizes = [shape.numel() for shape in self.shapes]
+        self._versions: list[int] = []
 
     def _own(self) -> list[Tensor]:
         return [local(p) for p in self.params] if self.sharded else self.params
@@ -58,6 +59,16 @@ class Layout:
 
     def write(self, x: Tensor) -> None:
         torch._foreach_copy_(self._own(), self.split(x))
+
+    def mark(self) -> None:
+        self._versions = [p._version for p in self.params]
+
+    def touched(self) -> bool:
+        """Whether an in-place operation has run on a parameter since ``mark``."""
+        return self._versions != [p._version for p in self.params]
+
+    def holds(self, x: Tensor) -> bool:
+        return all(map(torch.equal, self._own(), self.split(x)))
 
     def gradient(self, like: Tensor) -> Tensor:
         parts = []

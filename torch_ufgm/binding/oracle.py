@@ -3,54 +3,46 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import traceback
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..method.evaluator import OutOfBudget
+from ..precision import FullPrecision, widest
 from .layout import Layout
 from .ranks import Ranks, is_dtensor
 
 Closure = Callable[[], Any]
 
 
-class OutOfBudget(Exception):
-    """The next closure call would overrun ``max_evals``."""
+def _out_of_range(error: Exception) -> bool:
+    """Whether torch rejected the point itself, as lying outside the loss's domain."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    in_distributions = frame.f_globals.get("__name__", "").startswith("torch.distributions")
+    return isinstance(error, torch.linalg.LinAlgError) or (
+        isinstance(error, ValueError) and in_distributions
+    )
 
 
 class ClosureOracle:
     def __init__(self, layout: Layout, ranks: Ranks) -> None:
         self.layout, self.ranks = layout, ranks
-        self.read, self.gather = ranks.read, ranks.gather
+        self.read, self.gather, self.total = ranks.read, ranks.gather, ranks.total
+        self.agree, self.sharded = ranks.agree, ranks.shards > 1
         self.evaluations = 0
         self.precision = torch.finfo(layout.params[0].dtype).eps
         self.closure: Closure | None = None
         self.limit = math.inf
         self.checked = False  # that all ranks hold the same x and gradient
-        self._autocast: str | None = None
+        self.refusal: Exception | None = None
+        self.exact = FullPrecision(layout.params[0].device)  # entered while the method works
 
-    @contextmanager
-    def using(self, closure: Closure) -> Iterator[None]:
-        """Lend a closure. An enclosing autocast applies to it, and not to the method's own work."""
-        device = self.layout.params[0].device.type
-        self.closure, self._autocast = (
-            closure,
-            device if torch.is_autocast_enabled(device) else None,
-        )
-        try:
-            self._set_autocast(False)
-            yield
-        finally:
-            self._set_autocast(True)
-            self.closure = None
-
-    def _set_autocast(self, enabled: bool) -> None:
-        if self._autocast:
-            torch.set_autocast_enabled(self._autocast, enabled)
-            torch.clear_autocast_cache()  # it would hold the weights of an earlier trial
+    def moved(self, x: Tensor) -> bool:
+        return bool(self.read(self.layout.read().ne(x).any().to(x))[0])
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         assert self.closure is not None
@@ -61,11 +53,18 @@ class ClosureOracle:
         self.ranks.drop_gathered()
         for p in params:
             p.grad = None
-        self._set_autocast(True)
-        self.evaluations += 1
-        with torch.enable_grad():
-            loss = self.closure()
-        self._set_autocast(False)
+        self.evaluations, self.refusal = self.evaluations + 1, None
+        self.exact.lift()
+        try:
+            with torch.enable_grad():
+                loss = self.closure()
+        except (ValueError, RuntimeError) as error:
+            if not _out_of_range(error):
+                raise
+            self.refusal = error
+            return x.new_full((), math.inf), torch.zeros_like(x)
+        finally:
+            self.exact.impose()
         loss = self._scalar(loss, x)
         # A closure may skip backward where its loss is not finite.
         if all(p.grad is None for p in params) and loss.isfinite():
@@ -82,7 +81,7 @@ class ClosureOracle:
 
     def _scalar(self, loss: Any, like: Tensor) -> Tensor:
         if isinstance(loss, Real):
-            return like.new_full((), float(loss), dtype=torch.float64)
+            return like.new_full((), float(loss), dtype=widest(like))
         if not isinstance(loss, Tensor):
             raise TypeError(
                 f"the closure must return the loss, got {type(loss).__name__}. The line search "

@@ -15,6 +15,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from ..precision import widest
+
 
 def is_dtensor(tensor: Any) -> bool:
     module = sys.modules.get("torch.distributed.tensor")  # slow to import, and seldom needed
@@ -74,27 +76,39 @@ class Ranks:
 
     def read(self, *tensors: Tensor) -> np.ndarray:
         """One float64 array: summed over shards, averaged over replicas, in one host wait."""
-        joined = torch.cat([t if t.ndim == 1 else t.reshape(-1) for t in tensors])
-        if self.groups:
-            joined = joined.double() / self.replicas
-            for group in self.groups:
-                dist.all_reduce(joined, group=group)
+        flat = [t if t.ndim == 1 else t.reshape(-1) for t in tensors]
+        joined = torch.cat(flat) if flat[1:] else flat[0]
+        joined = self.agree(joined.to(widest(joined))) if self.groups else joined
         return joined.cpu().numpy().astype(np.float64, copy=False)
 
-    def gather(self, columns: Tensor) -> np.ndarray:
-        """The shards' matrices, side by side."""
+    def agree(self, tensor: Tensor) -> Tensor:
+        """The same, left on the device."""
+        if self.groups:
+            tensor = tensor / self.replicas
+            for group in self.groups:
+                dist.all_reduce(tensor, group=group)
+        return tensor
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over shards, of what replicas hold alike."""
+        return self.agree(tensor) if self.shards > 1 else tensor
+
+    def gather(self, columns: Tensor) -> tuple[np.ndarray, slice]:
+        """The shards' matrices, side by side; and where this shard's columns are."""
+        ours = slice(None)
         if self.shards > 1:
             widths = columns.new_zeros(self.shards)
             widths[self.shard] = columns.shape[1]
             counts = self.read(widths).round().astype(int)
             padding = int(counts[: self.shard].sum()), int(counts[self.shard + 1 :].sum())
+            ours = slice(padding[0], padding[0] + columns.shape[1])
             columns = torch.nn.functional.pad(columns, padding)
-        return self.read(columns).reshape(len(columns), -1)
+        return self.read(columns).reshape(len(columns), -1), ours
 
     def check_replicated(self, x: Tensor, gradient: Tensor) -> None:
         if self.replicas == 1 or self.shards > 1:
             return
-        sizes = torch.stack([x.norm(), gradient.norm()]).double()
+        sizes = torch.stack([x.norm(), gradient.norm()]).to(widest(x))
         means = self.read(sizes)
         spreads = self.read((sizes - sizes.new_tensor(means)).abs())
         if (spreads > math.sqrt(torch.finfo(x.dtype).eps) * means).any():

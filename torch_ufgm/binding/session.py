@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..method.black_box import BlackBox
+from ..method.context import Context
 from ..method.notices import Notice
-from ..method.records import Ledger
-from ..method.run import Run
+from ..method.solver import Solver
 from ..options import Options
-from ..status import UFGMWarning
 from . import groups
 from .layout import Layout
 from .oracle import ClosureOracle
@@ -47,12 +44,13 @@ class Session:
         self.space = groups.composite(param_groups)
         x = self.layout.read()
         groups.check_values(self.space, x)
-        self.hooks, sums = groups.settings(param_groups)
-        self.checksums = self._read(sums)
+        self.hooks, self.checksums = groups.settings(param_groups)
         self.behaviour: list[float] = []  # of users' own hooks, at the last iterate
         self.begun = False  # until then, the problem is still being set up
-        problem = BlackBox(self.oracle, self.space, capacity(options, self.layout.params), x)
-        self.run = Run(problem, options, Ledger(), x, self.warn_once)
+        self.context = Context(
+            self.oracle, self.space, options, capacity(options, self.layout.params), x
+        )
+        self.solver = Solver(self.context)
 
     def serves(self, param_groups: Groups) -> bool:
         now = identity(param_groups)
@@ -69,46 +67,48 @@ class Session:
         return self.oracle.read(*tensors).tolist() if tensors else []
 
     def same(self, now: Sequence[float], before: Sequence[float]) -> bool:
-        rounding = 16 * self.run.finfo.eps
+        rounding = 16 * torch.finfo(self.layout.params[0].dtype).eps
         return len(now) == len(before) and all(
             math.isclose(a, b, rel_tol=rounding) or (math.isnan(a) and math.isnan(b))
             for a, b in zip(now, before, strict=True)
         )
 
-    def warn_once(self, notice: Notice) -> None:
-        if notice.name not in self.run.ledger.warned:
-            self.run.ledger.warned.append(notice.name)
-            warnings.warn(notice.value, UFGMWarning, stacklevel=2)
-
     def problem_changed(self) -> None:
         """The penalty, the constraint or the set of parameters is no longer the same."""
-        self.run.forget()
-        options = self.run.options
+        self.solver.forget()
+        options = self.context.options
         if options.optimal_value is not None or options.radius is not None:
             options.optimal_value = options.radius = None
-            self.warn_once(Notice.NEW_GROUPS)
+            self.context.warn(Notice.NEW_GROUPS)
 
     def is_current(self) -> bool:
         """Whether the run still describes the parameters and hooks; if not, it is forgotten."""
-        run = self.run
-        if run.found:
-            y = run.found.epoch.y.x
+        if run := self.solver.run:
+            y = run.y.x
             edited = self.layout.read().ne(y).any().to(y)
             edits, *behaviour = self._read([edited, *groups.behaviour(self.space, y)])
             if not self.same(behaviour, self.behaviour):
                 self.problem_changed()
             elif edits:
-                run.forget()
-        return run.found is not None
+                self.solver.forget()
+        elif (sampler := self.solver.sampler) and self._edited(sampler.y):
+            sampler.adopt(self.layout.read())
+        return bool(self.solver.run or self.solver.sampler)
+
+    def _edited(self, y: Tensor) -> bool:
+        """Comparing values would wait for a device, so there it takes an in-place edit's mark."""
+        if not (y.is_cpu or self.layout.touched()):
+            return False
+        return self.oracle.moved(y) if self.oracle.ranks.groups else not self.layout.holds(y)
 
     def begin(self) -> None:
         self.begun, self.oracle.checked = True, False
-        self.run.begin(self.layout.read())
+        self.solver.begin(self.layout.read())
 
     def settle(self) -> None:
         """Leave the last accepted point in the parameters."""
-        if found := self.run.found:
-            self.layout.write(found.epoch.y.x)
-            self.behaviour = self._read(groups.behaviour(self.space, found.epoch.y.x))
-        elif self.run.starting_from is not None:
-            self.layout.write(self.run.starting_from)
+        if (x := self.solver.x) is not None:
+            self.layout.write(x)
+            self.layout.mark()
+        if run := self.solver.run:
+            self.behaviour = self._read(groups.behaviour(self.space, run.y.x))

@@ -8,88 +8,123 @@ rounding of its terms.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .black_box import ROUNDINGS, BlackBox
+from .composite import Composite
+from .curvature.search import QuasiNewton
 from .cuts.subproblem import Subproblem
-from .step import Cut, Epoch
+from .evaluator import ROUNDINGS, Evaluator
+from .intercepts import Intercepts
+from .step import Cut, Point
 
-FARSIGHT = 32  # the mix comes from a mirror step this many times the epoch's whole weight
+FARSIGHT = 32  # the mix comes from a mirror step this many times as long as the method's own
+RUNGS = 6  # at the end that factor is applied up to this often, for a slope that nearly vanishes
+EXACT = 1e-6  # of the target: the accuracy of those last solves
+LEAN = 1 / 4  # the share of the target that a lighter penalty may cost
+MOST_LEAN = 1e-2  # and the share of the penalty that it may take off
 
-Ball = tuple[Tensor, float] | None
+Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
 
 
 class Certifier:
-    def __init__(self, problem: BlackBox, like: Tensor) -> None:
-        self.problem, self.space, self.oracle = problem, problem.space, problem.oracle
-        self.eps = torch.finfo(like.dtype).eps
-        self.free: Tensor | None = None  # the entries on which the slope must vanish, if any
-        self.coercive = False  # min (ℓ + Ψ) can be finite
+    def __init__(self, evaluator: Evaluator, like: Tensor) -> None:
+        self.evaluator, self.space, self.oracle = evaluator, evaluator.space, evaluator.oracle
+        self.memory, self.eps = evaluator.memory, torch.finfo(like.dtype).eps
+        self.intercepts: Intercepts | None = None
+        self.possible = False  # min (ℓ + Ψ) can be finite
         if (mask := self.space.free(like)) is not None:
-            free, held = self.oracle.read(mask.sum().to(like), (~mask).sum().to(like))
-            rows = len(problem.memory.offsets) if problem.memory else 2
-            self.coercive = held > 0 and free < rows
-            if self.coercive and free:
-                self.free = mask.nonzero().squeeze(1)
+            free, held = self.evaluator.numbers(mask.sum().to(like), (~mask).sum().to(like))
+            self.possible = held > 0 and free < (len(self.memory.rows) if self.memory else 2)
+            if self.possible and free:
+                self.intercepts = Intercepts(evaluator, mask.nonzero().squeeze(1), round(free))
+        # Beside a norm or a cone, that minimum is finite only for slopes in its dual set.
+        self.picky = self.possible and not all(b.outgrows_slopes for b in self.space.blocks)
+        inward = self.space.join(lambda b, x: b.inward(x), like) if self.picky else None
+        self.inward = inward if inward is not None and evaluator.lengths(inward)[0] else None
 
-    def bound(self, epoch: Epoch, reach: float, target: float, ball: Ball) -> float:
-        """A lower bound, or -inf. ``ball``, a centre and a radius, holds a minimiser."""
-        memory, y = self.problem.memory, epoch.y
-        if not memory:
-            return self._best([epoch.model, y.cut], np.array([1.0, 0.0]), y.x, reach, ball)
+    def lighter(self, y: Point, target: float) -> Composite:
+        """Ψ, eased so that the slope at its minimiser lies strictly inside Ψ's dual set."""
+        if not self.picky or math.isnan(y.psi):
+            return self.space
+        weight = 1 - min(LEAN * target / abs(y.psi) if y.psi else MOST_LEAN, MOST_LEAN)
+        tilt = None
+        if (inward := self.inward) is not None:
+            (depth,) = self.evaluator.numbers(inward.dot(y.x - self.space.argmin(inward)))
+            tilt = inward * (LEAN * target / depth if depth > 0 else 0.0)
+        blocks = [
+            b.lighter(weight, 0.0 if tilt is None else b.part(tilt)) for b in self.space.blocks
+        ]
+        return Composite(blocks, self.space.size)
+
+    def from_cuts(self, cuts: list[Cut], y: Tensor, step: float, ball: Ball) -> float:
+        """A lower bound, or -inf, from one cut or a mix of two."""
+        level = self.intercepts.level_pair(*cuts) if self.intercepts and cuts[1:] else []
+        return self._best(cuts, level if self.intercepts else cuts, y, step, ball)
+
+    def from_memory(
+        self, y: Point, step: float, accuracy: float, target: float, ball: Ball
+    ) -> float:
+        """A lower bound, or -inf. ``step`` and ``accuracy`` are those that the method works at."""
+        memory = self.memory
+        assert memory
         w, best = memory.proof_weights if memory.proof_weights.any() else memory.weights, -math.inf
-        near = epoch.eps <= 16 * target  # until then, a rough mix will do
-        tolerance = max(target, epoch.eps) / 16
-        # On a bounded domain the slope must nearly vanish. At the end that takes a more exact
-        # mix, from a step whose best length is found by trial.
-        if longer := epoch.eps <= target and (ball or not self.space.quadratic):
-            slope, size = self.problem.lengths(epoch.model.slope, y.x)
-            reach, tolerance = min(reach, max(size, 1.0) / slope if slope else reach), target * 1e-6
-        for power in range(1, 7 if longer else 2):
+        space, tolerance = self.lighter(y, target), max(target, accuracy) / 16
+        rough = accuracy > 16 * target  # then a rough mix will do
+        if last := accuracy <= target and bool(ball or not space.quadratic):
+            (size,) = self.evaluator.lengths(y.x)
+            step = min(step, max(size, 1.0) / y.steepness) if y.steepness else step
+            tolerance = EXACT * target
+        for rung in range(1, RUNGS + 1 if last else 2):
             with np.errstate(all="ignore"):
-                subproblem = Subproblem(memory, self.space, y.x, FARSIGHT**power * reach)
-                w, _ = subproblem.solve(w, tolerance, None if near else memory.newest)
+                subproblem = Subproblem(memory, space, y.x, FARSIGHT**rung * step)
+                w, _ = subproblem.solve(w, tolerance, memory.newest if rough else None)
             if not np.isfinite(w).all():
                 break
             memory.touch(w)
-            if power == 1:
+            if rung == 1:
                 memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))
-            bound = self._best([memory.mix(w)], w, y.x, reach, ball)
+            mix = [memory.mix(w)]
+            bound = self._best(
+                mix, self.intercepts.level(w) if self.intercepts else mix, y.x, step, ball
+            )
             best, worse = max(best, bound), bound < best
             if worse or y.objective - best <= target:
                 break
         return best
 
-    def _best(self, cuts: list[Cut], w: np.ndarray, y: Tensor, reach: float, ball: Ball) -> float:
-        bounds = [self._on_ball(cut, y, reach, *ball) for cut in cuts if ball]
-        if self.coercive:
-            bounds += map(self._everywhere, cuts if self.free is None else self._levelled(cuts, w))
+    def from_probes(self, search: QuasiNewton, target: float) -> float:
+        """A lower bound, or -inf, from calls around a smooth minimiser, if they look worth it."""
+        point = search.point
+        assert self.intercepts and point
+        flat = self.intercepts.flattened(point.cut).slope
+        (height,) = self.evaluator.numbers(flat.dot(point.x))
+        hoped = self._everywhere(Cut(point.F - height, flat, point.cut.error))
+        if not point.objective - hoped <= target / 2:
+            return -math.inf
+        # Levelling shifts the other slopes. Beside a norm, that must stay within the lean's margin.
+        settled = LEAN * target
+        if self.picky:
+            settled *= (
+                min(settled / (abs(point.F) + abs(point.psi) + target), 1) / self.intercepts.count
+            )
+        return self._best([], self.intercepts.surround(search, target, settled), point.x, 1.0, None)
+
+    def _best(self, cuts: list[Cut], level: list[Cut], y: Tensor, step: float, ball: Ball) -> float:
+        bounds = [self._on_ball(cut, y, step, *ball) for cut in cuts if ball]
+        bounds += [self._everywhere(cut) for cut in level if self.possible]
         return max(filter(math.isfinite, bounds), default=-math.inf)
 
-    def _levelled(self, cuts: list[Cut], w: np.ndarray) -> list[Cut]:
-        """A nearby mix with no slope on the free entries, if there is one."""
-        assert self.free is not None
-        if memory := self.problem.memory:
-            slopes = memory.slopes[: memory.count].index_select(1, self.free)
-        else:
-            slopes = torch.stack([cut.slope[self.free] for cut in cuts])
-        level = _level_weights(self.oracle.gather(slopes), w, self.eps)
-        if level is None:
-            return []
-        cut = memory.mix(level) if memory else cuts[0].toward(cuts[1], float(level[1]))
-        return [replace(cut, slope=cut.slope.index_fill(0, self.free, 0.0))]
-
     def _least(self, cut: Cut, x: Tensor, *scalars: Tensor) -> list[float]:
-        """ℓ + Ψ at x, less rounding; then ``scalars``."""
-        terms = cut.slope * x
-        read = self.oracle.read(terms.sum(), terms.abs().sum(), self.space.value(x), *scalars)
-        height, size, psi, *rest = read.tolist()
-        rounding = cut.error + ROUNDINGS * self.eps * (size + abs(psi))
-        return [cut.offset + height + psi - rounding, *rest]
+        """ℓ + Ψ at x, less rounding, or -inf if x is not finite; then ``scalars``."""
+        terms, psi = cut.slope * x, self.space.value(x.nan_to_num(0.0, 0.0, 0.0))
+        height, size, value, *rest = self.oracle.read(
+            terms.sum(), terms.abs().sum(), psi, *scalars
+        ).tolist()
+        least = cut.offset + height + value - cut.error - ROUNDINGS * self.eps * (size + abs(value))
+        return [least if math.isfinite(least) else -math.inf, *rest]
 
     def _everywhere(self, cut: Cut) -> float:
         return self._least(cut, self.space.argmin(cut.slope))[0]
@@ -105,32 +140,7 @@ class Certifier:
         )
         # The prox is exact only for a neighbour of z, which moves both p and the normal.
         blur = ROUNDINGS * self.eps * math.sqrt(z2)
-        rounding = blur * math.sqrt(normal2) + (blur / t * radius if self._active else 0.0)
+        active = not all(block.absent for block in self.space.blocks)
+        rounding = blur * math.sqrt(normal2) + (blur / t * radius if active else 0.0)
         far = ROUNDINGS * self.eps * (abs(along) + radius * math.sqrt(r2))
         return least + along - radius * math.sqrt(r2) - rounding - far
-
-    @property
-    def _active(self) -> bool:
-        return not all(block.absent for block in self.space.blocks)
-
-
-def _level_weights(slopes: np.ndarray, w: np.ndarray, eps: float) -> np.ndarray | None:
-    """Weights on the simplex near w with ``w @ slopes = 0`` to rounding, or None."""
-    for rows in (w > 0, np.ones(len(w), dtype=bool)):
-        while rows.any():
-            scale = np.abs(slopes[rows]).max(0)
-            system = np.vstack([(slopes[rows] / np.where(scale > 0, scale, 1)).T, rows[rows]])
-            goal = np.append(np.zeros(len(scale)), 1.0)
-            level = w[rows]
-            for _ in range(2):  # the second pass refines the first
-                level = level + np.linalg.lstsq(system, goal - system @ level, rcond=64 * eps)[0]
-            if level.min() < 0:
-                rows[rows] = level >= 0
-                continue
-            residual = np.abs(system @ level - goal)
-            if (residual <= 64 * eps * (np.abs(system) @ level)).all():
-                full = np.zeros(len(w))
-                full[rows] = level / level.sum()
-                return full
-            break
-    return None

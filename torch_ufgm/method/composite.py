@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,8 @@ from ..prox.block import Block
 class Composite:
     """The sum of the blocks' operators, in the product of their geometries."""
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], size: int) -> None:
+        self.size = size  # of the whole vector, of which the blocks may cover only a shard
         self.blocks: list[Block] = []
         for block in blocks:
             last = self.blocks[-1] if self.blocks else None
@@ -27,9 +29,10 @@ class Composite:
                 self.blocks.append(block)
         self._sizes = [math.prod(block.shape) for block in self.blocks]
         self.quadratic = all(block.quadratic for block in self.blocks)
+        self._valued = [b for b in self.blocks if not (b.absent or b.is_set)]
         self.separable = all(block.separable for block in self.blocks)
 
-    def _each(self, rule: Callable[..., Tensor], *vectors: Tensor) -> list[Tensor]:
+    def _each(self, rule: Callable[..., Any], *vectors: Tensor) -> list[Any]:
         if len(self.blocks) == 1 and len(self.blocks[0].shape) == 1:
             return [rule(self.blocks[0], *vectors)]
         pieces = (x.split_with_sizes(self._sizes) for x in vectors)
@@ -50,7 +53,8 @@ class Composite:
         return self.join(Block.entry, z)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.total(Block.value, x)
+        values = [block.value(block.part(x)) for block in self._valued]
+        return reduce(torch.add, values) if values else x.new_zeros(())
 
     def pairing(self, slope: Tensor, x: Tensor) -> Tensor:
         return slope.dot(x)
@@ -68,12 +72,24 @@ class Composite:
         """The Euclidean prox of Ψ, whatever the geometries."""
         return self.join(lambda b, z: b.prox(z, step), z)
 
+    def pull(self, like: Tensor) -> Tensor | None:
+        """The linear term of shifted ridges, if there are any."""
+        if not any(block.pulls for block in self.blocks):
+            return None
+        zero = torch.zeros_like(like)
+        return self.join(lambda b, zero: zero + b.quadratic[1] if b.pulls else zero, zero)
+
     def argmin(self, slope: Tensor) -> Tensor:
-        """A minimiser of ⟨slope, x⟩ + Ψ(x); the slope must be zero on the free entries."""
+        """A minimiser of ⟨slope, x⟩ + Ψ(x), or inf; the slope must be zero on the free entries."""
         return self.join(Block.argmin, slope)
 
     def free(self, like: Tensor) -> Tensor | None:
         """Which entries Ψ neither bounds nor holds back; None if there is no ``argmin``."""
-        if any(block.free() is None for block in self.blocks):
+        parts = self._each(Block.free, like)
+        if any(part is None for part in parts):
             return None
-        return self.join(lambda b, x: torch.zeros_like(x, dtype=torch.bool) | b.free(), like)
+        mask = torch.zeros_like(like, dtype=torch.bool)
+        for block, part in zip(self.blocks, parts, strict=True):
+            per_entry = isinstance(part, Tensor) and part.numel() == math.prod(block.shape)
+            block.part(mask)[...] = part.reshape(block.shape) if per_entry else part
+        return mask

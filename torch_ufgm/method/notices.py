@@ -11,10 +11,25 @@ class Notice(Enum):
     )
     CHANGED = (
         "The closure's function has changed (a new batch, dropout or a new weight), so the "
-        "stored cuts, the certificate, and any optimal_value or radius were dropped. No "
-        "guarantee holds while it keeps changing. After a deliberate change, call "
-        "warm_restart(); for data in batches, see full_batch_closure."
+        "stored cuts, the certificate, and any optimal_value or radius were dropped. While it "
+        "keeps changing the run takes stochastic steps, which prove nothing, unless "
+        "stochastic=False. For minibatches pass stochastic=True, or see full_batch_closure; "
+        "after a deliberate change, call warm_restart()."
     )
+    CLAMPED = (
+        "The closure edits the parameters, as x.data.clamp_() does, so its gradients do not fit "
+        "its values. Remove the clamp and give the group a projection, such as prox.Box. Until "
+        "then there is no certificate and no guarantee."
+    )
+    NOT_A_CONVEX_SET = (
+        "A projection's set is not convex: an average of its points lies outside it. The run goes "
+        "on by projected steps, which stay in the set, with no certificate and no guarantee."
+    )
+    LARGE_EPS = (
+        "The target is large beside all that the run gained, so the result may be rough. "
+        "Lower eps to suit the objective's scale, or give rtol instead."
+    )
+    SKIPPED = "A batch's loss or gradient was not finite, so its step was skipped."
     NOT_CONVEX = (
         "The closure's gradients contradict its values: the loss is not convex, its gradient "
         "is wrong (clipped, scaled or detached), or its arithmetic is noisy (autocast, TF32). "

@@ -13,24 +13,25 @@ TRIES = 8
 
 def polish(run: Run) -> None:
     """Move to the output of a mirror step from y, if that costs no accuracy that matters."""
-    problem, space, now = run.problem, run.space, run.now
-    epoch, status = now.epoch, run.status()
-    y, target = epoch.y, run.options.target(status.objective)
-    allowance = (target - status.gap if status.outcome is Outcome.CERTIFIED else target) / 2
-    a = max(epoch.A, now.restarts.reach, 1 / epoch.L)  # a long step zeroes the most
+    descent, evaluator, space = run.descent, run.evaluator, run.evaluator.space
+    epoch, y, target = descent.epoch, run.y, run.target
+    certified = run.tally.outcome is Outcome.CERTIFIED
+    allowance = (target - run.gap if certified else target) / 2
+    a = max(epoch.A, descent.restarts.weight, 1 / descent.L)  # a long step zeroes the most
     for tried in range(TRIES):
         # Without a memory, the epoch's mean cut suits a nonsmooth F, the tangent a smooth one.
-        if problem.remembers or tried % 2:
-            cut, x = problem.descend(y, y.x, a, epoch.eps)
+        if descent.backbone.remembers or tried % 2:
+            cut, x = descent.backbone.descend(y, y.x, a, min(descent.aim, epoch.eps))
         else:
             cut, x = epoch.model, space.mirror(y.x, epoch.model.slope, a)
         normal = (y.x - x) / a - cut.slope  # a subgradient of Ψ at x, for want of its value
-        trial, (most_psi_rises,) = problem.evaluate(x, epoch, normal.dot(x - y.x))
-        if problem.contradicted and status.outcome is Outcome.CERTIFIED:
-            run.not_convex()
+        trial, _, _, (most_psi_rises,) = evaluator.trial(x, y, normal.dot(x - y.x))
         rise = trial.objective - y.objective
         if (trial.F - y.F + most_psi_rises if math.isnan(rise) else rise) <= allowance:
-            now.epoch = Epoch.at(trial, epoch.eps, epoch.L)
-            now.restarts.start = trial.objective
-            return
+            descent.epoch = Epoch.at(trial, epoch.eps, epoch.L)
+            descent.restarts.start = trial.objective
+            break
         a /= 4
+    run.check(y)
+    if certified and not run.gap <= target:
+        run.tally.outcome = Outcome.STALLED

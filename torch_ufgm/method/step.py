@@ -35,6 +35,7 @@ class Point:
     F: float  # inf where the oracle has no finite answer
     psi: float  # Ψ(x); NaN if an operator has no value
     cut: Cut  # the tangent of F at x
+    steepness: float = 0.0  # the length of its slope
 
     @property
     def objective(self) -> float:
@@ -58,14 +59,19 @@ class Epoch:
     A: float = 0.0  # the sum of the steps' weights
     travelled: float = 0.0  # ξ(origin, v)
     steps: int = 0
-    backtracks: int = 0  # trials rejected since the last step
 
     @classmethod
     def at(cls, y: Point, eps: float, L: float) -> Epoch:
         return cls(origin=y.x, y=y, v=y.x, model=y.cut, eps=eps, L=L)
 
+    def offered(self, y: Point) -> Epoch:
+        """With a point from elsewhere. The invariant holds for any y that is no worse."""
+        if y.objective > self.y.objective or y is self.y:
+            return self
+        return replace(self, y=y) if self.A else Epoch.at(y, self.eps, self.L)
+
     def backtracked(self) -> Epoch:
-        return replace(self, L=2 * self.L, backtracks=self.backtracks + 1)
+        return replace(self, L=2 * self.L)
 
 
 class Space(Protocol):

@@ -1,12 +1,27 @@
-"""When a run without a sufficient certificate should end."""
+"""When a run without a sufficient certificate should end, and how close it probably got."""
 
 from __future__ import annotations
 
+import bisect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ..status import Outcome
-from .step import Epoch
+MARKED_GAIN = 0.1  # of the target
+MARKED_NARROWING = 0.9  # of the gap
+PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps is this share of it
+SLOW_AIM = 6  # until then, patience is this many times longer
+RETRY_AFTER = 2 / 3  # of the patience: the rest is for a fresh start
+RETRY_CALLS = 300  # which may overrun it up to this, as a new run would before it gave up
+SLOWEST = 0.9  # gains are taken to shrink at least this fast, from one sixth of the run to the next
+HISTORY_SPACING = 64  # records thin out to one in this share of the run's length
+
+
+def patience(calls: int, smooth: bool, provable: bool, bounded: bool) -> float:
+    """The calls to wait for another gain, after ``calls`` to the last one."""
+    if provable:  # a proof is worth doubling the calls for
+        return max(50 if smooth else 100, calls // 2 if bounded else calls)
+    # On a smooth F gains come at every step. Cuts gain by fits, after many calls without.
+    return 12 + calls / 5 if smooth else max(50, calls // 2)
 
 
 @dataclass
@@ -15,25 +30,53 @@ class Progress:
 
     begun: int
     marked: int
+    first: float  # the objective at the start
     objective: float = math.inf
     gap: float = math.inf
-    eps: float = math.inf
+    aim: float = math.inf  # the least accuracy that the method has aimed at since that gain
+    promised: float = math.inf  # by a quasi-Newton step
+    retried: float = math.inf  # the objective at the last fresh start
+    retried_at: int = 0
+    history: list[list[float]] = field(default_factory=list)  # of calls and objective
 
-    def verdict(self, epoch: Epoch, calls: int, gap: float, target: float) -> Outcome:
-        if gap <= target:
-            return Outcome.CERTIFIED
-        y, noise = epoch.y, epoch.y.cut.error
-        aimed_past_target = epoch.eps <= max(target / 16, 2 * noise)
-        if math.isnan(y.psi):  # with no objective to watch, the restarts' eps stands in for the gap
-            gained = epoch.eps > max(target, 2 * noise) or self.eps > epoch.eps > target / 1e3
+    def note(
+        self, calls: int, objective: float, gap: float, aim: float, target: float, noise: float
+    ) -> None:
+        if math.isnan(objective):  # with no objective to watch, the aim stands in for the gap
+            gained = aim > max(target, 2 * noise) or self.aim > aim > target / 1e3
         else:
-            gained = self.objective - y.objective > max(target / 10, noise)
-        if gained or gap < 0.9 * self.gap - noise:
-            self.marked, self.gap, self.eps = calls, gap, epoch.eps
-            self.objective = min(self.objective, y.objective)
+            gained = self.objective - objective > max(MARKED_GAIN * target, noise)
+        if gained:
+            self.objective, self.aim = objective, aim
+        if gained or gap < MARKED_NARROWING * self.gap - noise:
+            self.marked, self.gap = calls, gap
+        self.aim = min(self.aim, aim)
+        if not self.history or calls - self.history[-1][0] > (calls - self.begun) / HISTORY_SPACING:
+            self.history.append([calls, min(objective, self.objective)])
 
-        patience = max(50 if gap == math.inf else 100, (self.marked - self.begun) // 2)
-        if calls - self.marked <= (1 if aimed_past_target else 6) * patience:
-            return Outcome.RUNNING
-        proof_in_noise = epoch.eps <= 16 * noise and gap < math.inf
-        return Outcome.PRECISION_LIMIT if target < 2 * noise or proof_in_noise else Outcome.STALLED
+    def note_slope(self, calls: int, promised: float) -> None:
+        """A proof may need a slope far smaller than the target does, so its fall is progress."""
+        if promised < MARKED_GAIN * self.promised:
+            self.marked, self.promised = calls, promised
+
+    def wants_retry(self, calls: int, wait: float, target: float) -> bool:
+        fresh = not self.retried_at or self.retried - self.objective > target
+        return fresh and calls - self.marked > RETRY_AFTER * wait
+
+    def has_stalled(self, calls: int, wait: float, aim: float, target: float, noise: float) -> bool:
+        past = max(PAST_TARGET * target, 2 * noise)
+        retrying = aim > past and calls - self.retried_at < RETRY_CALLS
+        return (
+            calls - self.marked > (wait if self.aim <= past else SLOW_AIM * wait) and not retrying
+        )
+
+    def estimate(self, calls: int, objective: float) -> float:
+        """What is left to gain, if the gains go on shrinking as they have lately."""
+        window = max((calls - self.begun) / 6, 1)
+        places = (bisect.bisect(self.history, [calls - n * window, math.inf]) for n in (1, 2))
+        before, long_before = (self.history[i - 1][1] if i else self.first for i in places)
+        recent, earlier = before - objective, long_before - before
+        if not recent > 0:
+            return self.aim
+        ratio = min(recent / earlier, SLOWEST) if earlier > 0 else SLOWEST
+        return max(recent * ratio / (1 - ratio), self.aim)

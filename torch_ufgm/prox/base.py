@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..precision import FullPrecision
 from .arguments import check_fit
 from .jacobian import Jacobian, probed
 
@@ -67,7 +68,7 @@ class Hook:
                 vars(moved)[name] = value._moved(like)
             elif isinstance(value, Tensor):
                 dtype = like.dtype if value.is_floating_point() else value.dtype
-                vars(moved)[name] = value.to(like.device, dtype)
+                vars(moved)[name] = value.to(dtype).to(like.device)  # it may lack float64
         return moved
 
 
@@ -85,15 +86,17 @@ class Operator(Hook):
         """The value at ``x``: ``inf`` if ``x`` is off the domain by more than rounding."""
         op, wide = self._prepared(x)
         tolerance = min(math.sqrt(torch.finfo(x.dtype).eps), 0.02)
-        off = (op._nearest(wide) - wide).norm() > tolerance * wide.norm()
-        return op._value(wide).masked_fill(off, math.inf).to(x.dtype)
+        with FullPrecision(x.device):
+            off = (op._nearest(wide) - wide).norm() > tolerance * wide.norm()
+            return op._value(wide).masked_fill(off, math.inf).to(x.dtype)
 
     def prox(self, z: Tensor, step: float = 1.0) -> Tensor:
         """The minimiser of ``step * op(x) + ‖x − z‖² / 2``."""
         if step < 0:
             raise ValueError(f"step must not be negative, got {step}")
         op, wide = self._prepared(z)
-        return op._prox(wide, step).to(z.dtype)
+        with FullPrecision(z.device):
+            return op._prox(wide, step).to(z.dtype)
 
     def _prepared(self, x: Tensor) -> tuple[Operator, Tensor]:
         if not x.is_floating_point():
@@ -118,11 +121,19 @@ class Operator(Hook):
         return z
 
     def _argmin(self, slope: Tensor) -> Tensor:
-        """A minimiser of ``⟨slope, x⟩ + op(x)``, which certificates rest on."""
+        """A minimiser of ``⟨slope, x⟩ + op(x)``, which certificates rest on; inf if none."""
         raise NotImplementedError
 
-    def _free(self) -> bool | Tensor | None:
+    def _free(self, like: Tensor) -> bool | Tensor | None:
         """The entries on which ``_argmin`` needs a zero slope; None if there is no ``_argmin``."""
+        return None
+
+    def _outgrows_slopes(self) -> bool:
+        """Whether ``_argmin`` is finite for any slope on the other entries."""
+        return True
+
+    def _inward(self, like: Tensor) -> Tensor | None:
+        """For an unbounded set, a slope that rises along every ray in it."""
         return None
 
     def _curvature(self) -> float | None:
@@ -146,5 +157,19 @@ class ConvexSet(Operator):
 
 
 class BoundedSet(ConvexSet):
-    def _free(self) -> bool:
+    def _free(self, like: Tensor) -> bool:
+        return False
+
+
+class Homogeneous(Operator):
+    """A norm, or a cone: ``⟨slope, x⟩ + op(x)`` is least at zero, or has no minimum."""
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        pull = self._prox(-slope, 1.0)
+        return pull.masked_fill(pull != 0, math.inf)
+
+    def _free(self, like: Tensor) -> bool | Tensor:
+        return False
+
+    def _outgrows_slopes(self) -> bool:
         return False

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .base import Operator, Quadratic, Step
-from .geometry import Euclidean, Geometry
+from .combinators import Lighter
+from .custom import Custom
+from .geometry import Diagonal, Entropy, Euclidean, Geometry
 from .jacobian import Jacobian
 
 
@@ -27,12 +29,31 @@ class Block:
     def span(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
 
+    def part(self, x: Tensor) -> Tensor:
+        return x[self.span].view(self.shape)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the operator is built in, and so is known to be convex and to stay as it is."""
+        return not any(isinstance(part, Custom) for part in self.op._parts())
+
+    @property
+    def is_set(self) -> bool:
+        return self.op._is_set
+
+    @property
+    def metric(self) -> float | Tensor | None:
+        """The weights w if ``ξ(u, x) = Σ w (x − u)² / 2``."""
+        if isinstance(self.geometry, Entropy):
+            return None
+        return self.geometry.weights if isinstance(self.geometry, Diagonal) else 1.0
+
     @property
     def separable(self) -> bool:
         """Whether the operator acts entry by entry, and so takes a step for each."""
         return self.op._separable
 
-    @property
+    @cached_property
     def curvature(self) -> float | None:
         """``lam`` if the mirror step is ``(center + a pull − a slope) / (1 + a lam)``."""
         form = self.quadratic if isinstance(self.geometry, Euclidean) else None
@@ -64,6 +85,10 @@ class Block:
         """The Euclidean prox, whatever the geometry."""
         return self.op._prox(z, step)
 
+    def prox_jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        """How ``x = prox(z, step)`` moves with z."""
+        return self.op._jacobian(z, step, x)
+
     def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
         """The minimiser of ``ξ(center, x) + a [⟨slope, x⟩ + op(x)]``."""
         return self.geometry._mirror(self.op, center, slope, a)
@@ -82,6 +107,24 @@ class Block:
         """A minimiser of ``⟨slope, x⟩ + op(x)``, which certificates rest on."""
         return self.op._argmin(slope)
 
-    def free(self) -> bool | Tensor | None:
+    def free(self, like: Tensor) -> bool | Tensor | None:
         """The entries on which ``argmin`` needs a zero slope; None if there is no ``argmin``."""
-        return self.op._free()
+        return self.op._free(like)
+
+    @cached_property
+    def outgrows_slopes(self) -> bool:
+        """Whether ``argmin`` is finite for any slope on the other entries."""
+        return self.op._outgrows_slopes()
+
+    def inward(self, like: Tensor) -> Tensor:
+        """A slope that rises along every ray of a cone or an open box; zero for the rest."""
+        slope = None if self.outgrows_slopes else self.op._inward(like)
+        return torch.zeros_like(like) if slope is None else slope
+
+    def lighter(self, weight: float, tilt: Tensor | float) -> Block:
+        """With ``weight · op(x) − ⟨tilt, x⟩`` for an operator that a slope can outgrow."""
+        return (
+            self
+            if self.outgrows_slopes
+            else replace(self, op=Lighter(self.op, weight=weight, tilt=tilt))
+        )

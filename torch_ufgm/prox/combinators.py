@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -42,8 +43,14 @@ class _Wrapper(Operator):
     def _nearest(self, z: Tensor) -> Tensor:
         return self.op._nearest(z)
 
-    def _free(self) -> bool | Tensor | None:
-        return self.op._free()
+    def _free(self, like: Tensor) -> bool | Tensor | None:
+        return self.op._free(like)
+
+    def _outgrows_slopes(self) -> bool:
+        return self.op._outgrows_slopes()
+
+    def _inward(self, like: Tensor) -> Tensor | None:
+        return self.op._inward(like)
 
 
 class Scale(_Wrapper):
@@ -128,8 +135,11 @@ class AddRidge(_Wrapper):
             return self.op._argmin(slope)
         return self.op._prox(-slope / self.lam, 1 / self.lam)
 
-    def _free(self) -> bool | Tensor | None:
-        return False if self.lam else self.op._free()
+    def _free(self, like: Tensor) -> bool | Tensor | None:
+        return False if self.lam else self.op._free(like)
+
+    def _outgrows_slopes(self) -> bool:
+        return self.lam > 0 or self.op._outgrows_slopes()
 
     def _quadratic(self) -> Quadratic | None:
         form = self.op._quadratic()
@@ -160,6 +170,12 @@ class Joint(_Wrapper):
     def _argmin(self, slope: Tensor) -> Tensor:
         return self.op._argmin(slope.reshape(-1)).reshape(slope.shape)
 
+    def _free(self, like: Tensor) -> bool | Tensor | None:
+        return self.op._free(like.reshape(-1))
+
+    def _inward(self, like: Tensor) -> Tensor | None:
+        return self.op._inward(like.reshape(-1))
+
 
 class _Boxed(_Wrapper):
     """A separable ``op`` on a box: in one dimension, clipping a minimiser is exact."""
@@ -179,9 +195,33 @@ class _Boxed(_Wrapper):
     def _argmin(self, slope: Tensor) -> Tensor:
         return self.box._nearest(self.op._argmin(slope))
 
-    def _free(self) -> bool | Tensor | None:
-        free = self.op._free()
-        return None if free is None else free & self.box._free()
+    def _free(self, like: Tensor) -> bool | Tensor | None:
+        free = self.op._free(like)
+        return None if free is None else free & self.box._free(like)
+
+    def _outgrows_slopes(self) -> bool:
+        bounded = not torch.as_tensor(self.box.upper - self.box.lower == math.inf).any()
+        ridged = self.op._outgrows_slopes() and self.box._outgrows_slopes()
+        return bounded or ridged
+
+    def _inward(self, like: Tensor) -> Tensor:
+        return self.box._inward(like)
+
+
+class Lighter(_Wrapper):
+    """``weight · op(x) − ⟨tilt, x⟩``, which holds x back a little less than ``op``."""
+
+    weight: float
+    tilt: Tensor | float
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.op._prox(z + step * self.tilt, step * self.weight)
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return self.op._jacobian(z + step * self.tilt, step * self.weight, x)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight * self.op._value(x) - (self.tilt * x).sum()
 
 
 def restricted(op: Operator, domain: Operator) -> Operator:

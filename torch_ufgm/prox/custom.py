@@ -65,6 +65,8 @@ class Custom(Operator):
         return self(x).nan_to_num(math.nan, math.nan, math.nan)
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
+        if not (self._separable or self._is_set):
+            step = float(step)
         x = self.function(z.clone(), step)  # the function may work in place
         if not isinstance(x, Tensor) or x.shape != z.shape:
             got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
@@ -85,7 +87,7 @@ class Custom(Operator):
             x = self._prox(x - step * slope, step)
         return x
 
-    def _free(self) -> bool | None:
+    def _free(self, like: Tensor) -> bool | None:
         return False if self.minimizer is not None or self.strong_convexity else None
 
 

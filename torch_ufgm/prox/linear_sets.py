@@ -142,5 +142,5 @@ class BoxHyperplane(ConvexSet):
         bought = torch.zeros_like(room).scatter(0, order, clip(wanted, 0.0, room))
         return corner + ratio(bought.reshape(a.shape), a)
 
-    def _free(self) -> bool | None:
-        return None if torch.as_tensor(self.box._free()).any() else False
+    def _free(self, like: Tensor) -> bool | None:
+        return None if torch.as_tensor(self.box.upper - self.box.lower == math.inf).any() else False

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, check_dim, check_fit, check_matrix, nonnegative, tensor, weighted
-from .base import Operator, Quadratic, Step
+from .base import Homogeneous, Operator, Quadratic, Step
 from .jacobian import Jacobian, low_rank, spectral
 from .shrink import (
     clip,
@@ -54,8 +54,11 @@ class ElasticNet(Operator):
         pull = soft_threshold(-slope, self.l1)
         return (pull / self.l2).masked_fill(pull == 0, 0.0)  # infinite where nothing resists
 
-    def _free(self) -> bool | Tensor:
-        return self.l2 == 0
+    def _free(self, like: Tensor) -> bool | Tensor:
+        return self.l1 + self.l2 == 0
+
+    def _outgrows_slopes(self) -> bool:
+        return not torch.as_tensor((self.l1 > 0) & (self.l2 == 0)).any()
 
     def _curvature(self) -> float | None:
         return None if _present(self.l1) or isinstance(self.l2, Tensor) else self.l2
@@ -78,11 +81,14 @@ class L1(ElasticNet):
         self._set(l1=weighted("lam", lam, weights), l2=0.0)
 
 
-class _Norm(Operator):
+class _Norm(Homogeneous):
     lam: float
 
     def __init__(self, lam: float) -> None:
         self._set(lam=nonnegative("lam", lam))
+
+    def _free(self, like: Tensor) -> bool:
+        return self.lam == 0
 
 
 class L2Norm(_Norm):
@@ -131,7 +137,7 @@ class NuclearNorm(_Norm):
         return spectral(z, left, values, right, (values - step * self.lam).clamp_min(0))
 
 
-class GroupLasso(Operator):
+class GroupLasso(Homogeneous):
     """``lam Σ_g w_g ‖x_g‖₂``, with optional nonnegative ``weights`` w, one per group.
 
     Give either ``dim``, the dimension along which each norm is taken (0 makes a group of each
@@ -181,6 +187,9 @@ class GroupLasso(Operator):
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         return z * self._spread(shrink_factor(self._norms(z), step * self.lam))
 
+    def _free(self, like: Tensor) -> bool | Tensor:
+        return self._spread(self.lam + torch.zeros_like(self._norms(like)) == 0)
+
     def _spread(self, per_group: Tensor) -> Tensor:
         return per_group[self.groups] if self.dim is None else per_group.unsqueeze(self.dim)
 
@@ -226,3 +235,6 @@ class SparseGroupLasso(GroupLasso):
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         grouped = super()._jacobian(soft_threshold(z, step * self.l1), step, x)
         return Jacobian(grouped.diagonal * (z.abs() >= step * self.l1), grouped.coupling)
+
+    def _free(self, like: Tensor) -> bool | Tensor:
+        return self.l1 == 0 and super()._free(like)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, check_dim, check_matrix, nonnegative, number_or_tensor, positive
-from .base import BoundedSet, ConvexSet, Step
+from .base import BoundedSet, ConvexSet, Homogeneous, Step
 from .jacobian import Jacobian, divided_differences, low_rank, on_a_face, spectral, weighted_gram
 from .shrink import (
     clip,
@@ -50,8 +50,15 @@ class Box(ConvexSet):
     def _argmin(self, slope: Tensor) -> Tensor:
         return self._nearest((-slope * math.inf).masked_fill(slope == 0, 0.0))
 
-    def _free(self) -> bool | Tensor:
-        return self.upper - self.lower == math.inf
+    def _free(self, like: Tensor) -> bool | Tensor:
+        return (self.lower == -math.inf) & (self.upper == math.inf)
+
+    def _outgrows_slopes(self) -> bool:
+        return not torch.as_tensor((self.lower == -math.inf) ^ (self.upper == math.inf)).any()
+
+    def _inward(self, like: Tensor) -> Tensor:
+        one = torch.ones_like(like)
+        return one * (self.upper == math.inf) - one * (self.lower == -math.inf)
 
 
 class NonNegative(Box):
@@ -149,11 +156,14 @@ class NuclearBall(_Ball):
         return -self.radius * on_singular_values(slope, lambda s: indicate(s, s.argmax()))
 
 
-class PSDCone(ConvexSet):
+class PSDCone(ConvexSet, Homogeneous):
     """Symmetric positive semidefinite matrices."""
 
     def _check(self, shape: torch.Size) -> None:
         check_matrix(self, shape, square=True)
+
+    def _inward(self, like: Tensor) -> Tensor:
+        return like.new_ones(len(like)).diag()
 
     def _nearest(self, z: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh((z + z.T) / 2)
@@ -172,12 +182,15 @@ class PSDCone(ConvexSet):
         return Jacobian(torch.zeros_like(z), coupling)
 
 
-class SecondOrderCone(ConvexSet):
+class SecondOrderCone(ConvexSet, Homogeneous):
     """``‖x[1:]‖₂ ≤ x[0]``, along the last dimension."""
 
     def _check(self, shape: torch.Size) -> None:
         if not shape:
             raise ValueError("SecondOrderCone needs at least one dimension, got shape ()")
+
+    def _inward(self, like: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(like[..., :1]), torch.zeros_like(like[..., 1:])], -1)
 
     def _nearest(self, z: Tensor) -> Tensor:
         height, base = z[..., :1], z[..., 1:]

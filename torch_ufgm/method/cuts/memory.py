@@ -2,139 +2,167 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...arrays import on_device
+from ...precision import widest
 from ..composite import Composite
 from ..step import Cut
 
-IDLE_CALLS = 16
-
-Read = Callable[..., np.ndarray]
-"""Brings tensors to the host in one wait, as one float64 array, summed over shards."""
+IDLE_CALLS = (
+    16  # a cut that is unused for this long, and for as many calls as cuts are in use, goes
+)
+NARROW = 8192  # up to this many entries, widening the slopes costs less than the call's overhead
+NEWTON_STEPS_PER_CALL = 4  # each waits for the device; this keeps a call's waits to six in all
+NEWTON_STEPS_SAVED = 32
 
 
 class Memory:
-    """Up to ``capacity`` cuts. The slopes stay on the device; all that is small is on the host.
+    """Cuts, in the first ``limit`` of the ``rows``. All that is small is on the host.
 
-    A block with a plain ridge (or no operator) has its own Gram matrix, which gains a row with
-    each cut, so that its part of the subproblem needs no pass over the slopes.
+    Each block has its own Gram matrix, so that a ridge's part of the subproblem needs no pass
+    over the slopes. A new cut's products wait until a subproblem needs them.
     """
 
-    def __init__(self, capacity: int, space: Composite, like: Tensor, read: Read) -> None:
-        self.read = read
-        self.slopes = like.new_empty((capacity, len(like)))
-        self.spans = [block.span for block in space.blocks if block.curvature is not None]
-        self.curvatures = np.array([b.curvature for b in space.blocks if b.curvature is not None])
-        self.others = [block for block in space.blocks if block.curvature is None]
-        self.pull = None  # of shifted ridges, toward their centres
-        if any(block.pulls for block in space.blocks):
-            self.pull = space.join(
-                lambda b, x: 0 * x + (b.quadratic[1] if b.pulls else 0), torch.zeros_like(like)
-            )
-        self.gram = np.zeros((len(space.blocks), capacity, capacity))
-        self.offsets = np.zeros(capacity)
-        self.errors = np.zeros(capacity)
-        self.last_used = np.zeros(capacity)
-        self.weights = np.zeros(capacity)  # of the last step
-        self.proof_weights = np.zeros(capacity)  # of the last certificate
+    def __init__(self, rows: Tensor, space: Composite, read: Callable[..., np.ndarray]) -> None:
+        self.rows, self.read, self.limit = rows, read, len(rows)
+        # Products of slopes lose half the digits, which float32 cannot spare on unscaled data.
+        self.dtype = widest(rows) if space.size <= NARROW else rows.dtype
+        self.spans = [block.span for block in space.blocks]
+        self.pull = space.pull(rows[0])
+        size = len(rows)
+        self.gram = np.zeros((len(self.spans), size, size))
+        self.offsets, self.errors, self.last_used = np.zeros((3, size))
+        self.weights = np.zeros(size)  # of the last step
+        self.proof_weights = np.zeros(size)  # of the last certificate
+        self.stale = np.zeros(size, dtype=bool)  # the rows that the Gram matrices lack
         self.clear()
 
     def clear(self) -> None:
-        self.count = 0
-        self.clock = 0
-        self.newest = 0
+        self.count = self.clock = self.newest = 0
         self.caution = 0.0  # where the subproblem's next solve starts
+        self.allowance = NEWTON_STEPS_SAVED  # the Newton steps that subproblems may still take
         self.weights[:] = self.proof_weights[:] = 0.0
         self.torn = False  # set while an interrupt would leave the tables inconsistent
-        self._known: list[tuple[Tensor, np.ndarray]] = []
+        self.known: list[tuple[Tensor, np.ndarray]] = []  # points, and their products
 
-    def mix(self, weights: np.ndarray) -> Cut:
-        k = len(weights)
-        on_device = torch.from_numpy(weights).to(self.slopes.dtype)
-        slope = self.slopes[:k].T.mv(on_device.to(self.slopes.device, non_blocking=True))
+    @property
+    def slopes(self) -> Tensor:
+        return self.rows[: self.count].to(self.dtype)
+
+    def mix(self, weights: np.ndarray, slopes: Tensor | None = None) -> Cut:
+        k, slopes = self.count, self.slopes if slopes is None else slopes
+        slope = slopes.T.mv(on_device(weights, slopes)).to(self.rows.dtype)
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
 
-    def _products(self, x: Tensor, k: int) -> list[Tensor]:
-        rows, spans = self.slopes[:k], self.spans + [block.span for block in self.others]
-        return [rows[:, span].mv(x[span]) for span in spans] if spans[1:] else [rows.mv(x)]
-
     def products(self, x: Tensor) -> np.ndarray:
-        """⟨slope, x⟩ for each block (those with a Gram matrix first) and each cut."""
-        for known, products in self._known:
+        """⟨slope, x⟩ for each block and each cut. The Gram matrices are complete afterwards."""
+        for known, products in self.known:
             if known is x:
                 return products
-        return self.read(*self._products(x, self.count)).reshape(-1, self.count)
+        self._receive(self.read(*self._request([x])))
+        return self.known[0][1]
 
-    def stage(self, slope: Tensor, *points: Tensor) -> list[Tensor]:
+    def _request(self, points: Sequence[Tensor]) -> list[Tensor]:
+        """All the products that are wanted, in one pass over the slopes."""
+        self._asked = [*points] if self.pull is None else [*points, self.pull]
+        stale = [self.rows[row] for row in self.stale[: self.count].nonzero()[0]]
+        columns, slopes = torch.stack(stale + self._asked).to(self.dtype), self.slopes.T
+        if len(self.spans) == 1:
+            return [columns @ slopes]
+        return [columns[:, span] @ slopes[span] for span in self.spans]
+
+    def _receive(self, numbers: np.ndarray) -> None:
+        k = self.count
+        products, stale = numbers.reshape(len(self.spans), -1, k), self.stale[:k].nonzero()[0]
+        for index, row in enumerate(stale):
+            self.gram[:, row, :k] = self.gram[:, :k, row] = products[:, index]
+        self.stale[:] = False
+        self.known = [(x, products[:, len(stale) + i]) for i, x in enumerate(self._asked)]
+
+    def stage(self, slope: Tensor, points: Sequence[Tensor] = ()) -> list[Tensor]:
         """Write ``slope`` to a free row; the caller reads the result and passes it to ``commit``.
 
         The products with ``points`` come along, which saves waiting for the device later.
         """
-        self.torn = True
-        self._slot = self._free_row()
-        self._staged = points = points if self.pull is None else (*points, self.pull)
-        self.slopes[self._slot] = slope
-        k = max(self.count, self._slot + 1)
-        return [product for x in (slope, *points) for product in self._products(x, k)]
+        self.torn, self.known = True, []
+        self._row = row = self._free_row()
+        self.rows[row], self.stale[row] = slope, True
+        self.count = max(self.count, row + 1)
+        return self._request(points) if points else []
 
-    def commit(self, products: np.ndarray, offset: float, error: float) -> None:
-        slot, k = self._slot, max(self.count, self._slot + 1)
-        row, *others = products.reshape(1 + len(self._staged), -1, k)
-        self.gram[:, slot, :k] = self.gram[:, :k, slot] = row
-        self.offsets[slot], self.errors[slot] = offset, error
-        self._known = list(zip(self._staged, others, strict=True))
-        self.count, self.newest, self.clock = k, slot, self.clock + 1
-        self.last_used[slot] = self.clock
+    def commit(self, products: np.ndarray, cut: Cut) -> None:
+        if len(products):
+            self._receive(products)
+        row = self.newest = self._row
+        self.clock += 1
+        self.offsets[row], self.errors[row], self.last_used[row] = cut.offset, cut.error, self.clock
+        self.allowance = min(self.allowance + NEWTON_STEPS_PER_CALL, NEWTON_STEPS_SAVED)
         self.torn = False
 
     def abandon(self) -> None:
-        """Give up the staged row, which is not finite; the last cut fills the hole."""
-        if self._slot < self.count:
-            self.count -= 1
-            self._blend(self._slot, self.count, 1.0)
-            self.newest = min(self.newest, self.count - 1)
-        self._known = []
+        """Give up the staged row."""
+        self._remove(self._row)
         self.torn = False
 
     def find(self, cut: Cut) -> int:
         """The row that holds ``cut``, which is added if need be."""
-        same = (self.offsets == cut.offset) & (self.errors == cut.error)
-        if same[: self.count].any():
+        same = ((self.offsets == cut.offset) & (self.errors == cut.error))[: self.count]
+        if not same.any():
+            self.stage(cut.slope)
+            self.commit(np.zeros(0), cut)
+        elif not same[self.newest]:
             return int(same.argmax())
-        self.commit(self.read(*self.stage(cut.slope)), cut.offset, cut.error)
         return self.newest
 
     def touch(self, weights: np.ndarray) -> None:
         self.last_used[: len(weights)][weights > 0] = self.clock
 
-    def _free_row(self) -> int:
-        """A long-unused row, a new one, the longest-unused, or one freed by merging two in use."""
-        busy = self.weights > 0
-        age = np.where(busy, np.inf, self.last_used)
-        slot = int(age[: self.count or 1].argmin())
-        # Every row costs time at every call, so the memory grows only while its cuts earn that.
-        idle = self.count > 0 and self.clock - age[slot] > IDLE_CALLS + busy.sum()
-        if self.count < len(age) and not idle:
-            return self.count
-        if age[slot] > self.last_used[busy].max(initial=-1) and busy.sum() > 1:
-            slot, kept = map(int, np.where(busy, self.weights, np.inf).argsort()[:2])
-            self._blend(kept, slot, float(self.weights[slot] / self.weights[[slot, kept]].sum()))
-        self.proof_weights[slot] = 0.0
-        return slot
+    def keep(self, calls: int) -> None:
+        """Keep the newest cut for this many calls longer than an unused one."""
+        self.last_used[self.newest] += calls
 
-    def _blend(self, kept: int, gone: int, share: float) -> None:
-        """Move cut ``kept`` toward cut ``gone`` by ``share``, and hand it the other's weight."""
-        if share == 1:
-            self.slopes[kept] = self.slopes[gone]
-        else:
-            self.slopes[kept].lerp_(self.slopes[gone], share)
-        for table in (self.offsets, self.errors, self.gram, self.gram.swapaxes(1, 2)):
-            table[..., kept] = (1 - share) * table[..., kept] + share * table[..., gone]
-        for weights in (self.weights, self.proof_weights):
-            weights[kept] += weights[gone]
-            weights[gone] = 0.0
-        self.last_used[kept] = self.last_used[gone]
+    def confine(self, limit: int) -> None:
+        """Leave all rows from ``limit`` on to others."""
+        self.torn, self.limit = True, limit
+        while self.count > limit:
+            self._remove(self._least_needed())
+        self.torn = False
+
+    def _free_row(self) -> int:
+        # Every row costs time at every call, so the memory grows only while its cuts earn that.
+        unused = self.last_used[: self.count][self.weights[: self.count] == 0]
+        idle = len(unused) and self.clock - unused.min() > IDLE_CALLS + self.count - len(unused)
+        return self._least_needed() if idle or self.count == self.limit else self.count
+
+    def _least_needed(self) -> int:
+        """The longest-unused row, or one freed by merging the two lightest in use."""
+        weights, last_used = self.weights[: self.count], self.last_used[: self.count]
+        busy = weights > 0
+        age = np.where(busy, np.inf, last_used)
+        row = int(age.argmin())
+        if age[row] > last_used[busy].max(initial=-1) and busy.sum() > 1:
+            row, kept = map(int, np.where(busy, weights, np.inf).argsort()[:2])
+            share = float(weights[row] / (weights[row] + weights[kept]))
+            self.rows[kept].lerp_(self.rows[row], share)
+            for table in (self.offsets, self.errors):
+                table[kept] += share * (table[row] - table[kept])
+            for table in (self.weights, self.proof_weights):
+                table[kept] += table[row]
+            self.stale[kept] = True
+        self.weights[row] = self.proof_weights[row] = 0.0
+        return row
+
+    def _remove(self, row: int) -> None:
+        """The last cut fills the hole."""
+        last = self.count = self.count - 1
+        self.rows[row] = self.rows[last]
+        tables = self.offsets, self.errors, self.last_used, self.weights, self.proof_weights
+        for table in (*tables, self.stale, self.gram, self.gram.swapaxes(1, 2)):
+            table[..., row] = table[..., last]
+        self.weights[last] = self.proof_weights[last] = 0.0
+        self.newest, self.known = max(min(self.newest, last - 1), 0), []

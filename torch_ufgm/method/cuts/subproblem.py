@@ -7,6 +7,8 @@ inexact solution can cost speed but never soundness.
 
 from __future__ import annotations
 
+from functools import cached_property, reduce
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from .memory import Memory
 from .simplex_qp import simplex_qp
 
 NEWTON_STEPS = 16
+LEAST_STEPS = 2  # however little is left of the allowance
 OVERSHOOT = 0.5  # a step is refused if the dual then falls faster than this share of its first rise
 # The caution grows by at least this factor after a refused step, and eases by at most this one.
 STIFFEN, RELAX = 4, 30
@@ -26,12 +29,24 @@ class Subproblem:
     def __init__(self, memory: Memory, space: Composite, center: Tensor, a: float) -> None:
         self.memory, self.space, self.center, self.a = memory, space, center, a
         self.k = k = memory.count
-        self.slopes, self.offsets = memory.slopes[:k], memory.offsets[:k]
-        self.eps = torch.finfo(center.dtype).eps
-        self.damping = 1 / (1 + a * memory.curvatures)
-        self.ridge_hessian = sum(
-            map(np.multiply, a * self.damping, memory.gram[:, :k, :k]), np.zeros((k, k))
-        )
+        self.eps = torch.finfo(memory.dtype).eps
+        products = memory.products(center)
+        if memory.pull is not None:
+            products = products + a * memory.products(memory.pull)
+        # On a ridge x̂ is linear in w, so the tables give that part of the dual outright.
+        self.others = [block for block in space.blocks if block.curvature is None]
+        self.linear, self.ridge_hessian = memory.offsets[:k].copy(), np.zeros((k, k))
+        self.stiffest: np.ndarray | float = 0.0
+        for block, along, gram in zip(space.blocks, products, memory.gram[:, :k, :k], strict=True):
+            if block.curvature is None:
+                self.stiffest = self.stiffest + a * gram
+            else:
+                self.linear += along / (1 + a * block.curvature)
+                self.ridge_hessian += a / (1 + a * block.curvature) * gram
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        return self.memory.slopes
 
     def solve(
         self, guess: np.ndarray, tolerance: float, vital: int | None = None
@@ -42,50 +57,39 @@ class Subproblem:
             w[memory.newest] = 1.0
         w /= w.sum()
         if not self.space.quadratic:
-            w, heights = self._newton(w, tolerance, vital)
+            w, heights = self._newton(w, tolerance)
             return w, heights - w @ heights
-        if memory.others:
+        b, H = self.linear, self.ridge_hessian
+        if self.others:
             heights, H = self._expansion(w)
             b = heights + H @ w
-        else:
-            products = memory.products(self.center)
-            if memory.pull is not None:
-                products = products + self.a * memory.products(memory.pull)
-            b, H = self.offsets + self.damping @ products, self.ridge_hessian
         w = simplex_qp(H, b, w, tolerance, 4 * self.eps, vital)
         heights = b - H @ w
         return w, heights - w @ heights
 
     def _expansion(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The dual's gradient and curvature at w."""
-        slope = self.memory.mix(w).slope
-        x_hat = self.space.mirror(self.center, slope, self.a)
-        H = 0
-        for block in self.space.blocks:
-            if block.curvature is None:
-                center, part, x = (
-                    v[block.span].view(block.shape) for v in (self.center, slope, x_hat)
-                )
-                H = H + block.mirror_jacobian(center, part, self.a, x).between(
-                    self.slopes[:, block.span]
-                )
-        read = self.memory.read(self.slopes.mv(x_hat), H)
-        return self.offsets + read[: self.k], self.ridge_hessian + read[self.k :].reshape(
-            self.k, -1
-        )
+        slope, k = self.memory.mix(w, self.slopes).slope, self.k
+        heights, curvatures = [], []
+        for block in self.others:
+            center, part = block.part(self.center), block.part(slope)
+            x_hat, columns = block.mirror(center, part, self.a), self.slopes[:, block.span]
+            heights.append(columns.mv(x_hat.reshape(-1).to(columns.dtype)))
+            curvatures.append(block.mirror_jacobian(center, part, self.a, x_hat).between(columns))
+        read = self.memory.read(reduce(torch.add, heights), reduce(torch.add, curvatures))
+        H = self.ridge_hessian
+        self.memory.allowance -= 1
+        return self.linear - H @ w + read[:k], H + read[k:].reshape(k, k)
 
-    def _newton(
-        self, w: np.ndarray, tolerance: float, vital: int | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _newton(self, w: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Maximise quadratic models of the dual, using only mirror steps and no value of Ψ.
 
         A long step crosses kinks of the prox that its Jacobian does not show. So the model also
         gets a share, the caution, of the curvature that the dual would have with no prox at all.
         """
-        memory, k = self.memory, self.k
-        stiffest = self.a * memory.gram[len(memory.spans) :, :k, :k].sum(0)
+        memory, k, stiffest = self.memory, self.k, self.stiffest
         (heights, H), caution, start = self._expansion(w), memory.caution, w
-        for _ in range(NEWTON_STEPS):
+        for _ in range(min(max(memory.allowance, LEAST_STEPS), NEWTON_STEPS)):
             rise = heights - w @ heights
             if not rise.max() > tolerance + w @ memory.errors[:k] + self.eps * (w @ H.diagonal()):
                 break
@@ -95,7 +99,7 @@ class Subproblem:
                 break
             reached = self._expansion(goal)
             final = move @ (reached[0] - w @ reached[0])
-            missed = float((initial - final - move @ H @ move) / (move @ stiffest @ move))
+            missed = float((initial - final - move @ H @ move) / move.dot(stiffest).dot(move))
             missed = min(missed, 1.0) if missed > 0 else 0.0
             if final < -OVERSHOOT * initial:
                 caution = max(missed, STIFFEN * caution)

@@ -1,0 +1,130 @@
+"""Seeded random problems against cvxpy: is everything that a run says true?
+
+``python tests/sweep.py 3000`` runs that many, and prints each untruth. The tests run a slice.
+"""
+
+import sys
+import warnings
+from collections import Counter
+from multiprocessing import get_context
+
+import cvxpy as cp
+import numpy as np
+import torch
+from operators import CASES, SHAPE
+from problems import Counted, parameter
+
+from torch_ufgm import UFGM, UFGMWarning, prox
+
+BUDGET = 3000
+# Of residuals r: in torch, and in cvxpy.
+LOSSES = {
+    "squares": (lambda r: r.square().sum() / 2, lambda r: cp.sum_squares(r) / 2),
+    "logistic": (lambda r: torch.logaddexp(r, 0 * r).sum(), lambda r: cp.sum(cp.logistic(r))),
+    "poisson": (lambda r: (r.exp() - r).sum(), lambda r: cp.sum(cp.exp(r) - r)),
+    "huber": (
+        lambda r: torch.nn.functional.huber_loss(r, 0 * r, reduction="sum"),
+        lambda r: cp.sum(cp.huber(r)) / 2,
+    ),
+    "absolute": (lambda r: r.abs().sum(), cp.norm1),
+    "hinge": (lambda r: r.relu().sum(), lambda r: cp.sum(cp.pos(r))),
+    "largest": (lambda r: 9 * r.abs().max(), lambda r: 9 * cp.norm_inf(r)),
+    "norm": (lambda r: 5 * r.norm(), lambda r: 5 * cp.norm(r)),
+}
+
+
+class Trial:
+    """``scale · [loss(A x + b − c) + op(x)] + offset``, with a term that cancels in the closure."""
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        pick = lambda *options: options[rng.integers(len(options))]  # noqa: E731
+        self.loss, self.op = pick(*LOSSES), pick("none", "ridge", "l1", *CASES)
+        self.dtype = pick(torch.float64, torch.float64, torch.float32)
+        self.memory = pick("auto", "auto", "auto", "auto", 24, 8, 0)
+        self.scale = 10.0 ** rng.integers(-6, 7)
+        self.offset, self.cancels = pick(0, 0, 1e3, -1e2), pick(0, 0, 0, 1e3, 1e6)
+        coarse = self.dtype == torch.float32 or self.memory in (0, 8)
+        self.accuracy = pick(1e-1, 1e-2, 1e-3) if coarse else pick(1e-2, 1e-4, 1e-6)
+        self.intercept, self.spread = pick(False, True), pick(0, 0, 1, 2)
+        columns = np.logspace(-self.spread / 2, self.spread / 2, 16)
+        self.A = rng.normal(size=(80, 16)) * columns / (16 if self.loss == "poisson" else 2)
+        self.c = rng.normal(size=80)
+        if self.intercept and self.loss in ("logistic", "hinge"):  # labels keep it bounded
+            self.labels = np.sign(rng.normal(size=80))
+        else:
+            self.labels = np.ones(80)
+        self.start = rng.normal(size=SHAPE) * pick(0, 0.3)
+
+    def __str__(self):
+        return str({k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)})
+
+    def value(self, x, b):
+        r = cp.multiply(self.labels, self.A @ cp.vec(x, order="C") + b) - self.c
+        penalty, constraints = CASES[self.op].model(x) if self.op != "none" else (0, [])
+        return LOSSES[self.loss][1](r) + penalty, constraints
+
+    def run(self):
+        """The status, the warnings, and the unscaled objective at the result, in float64."""
+        A, c, labels = (torch.tensor(a, dtype=self.dtype) for a in (self.A, self.c, self.labels))
+        x, b = parameter(self.start, self.dtype), parameter(0.0, self.dtype)
+        op = CASES[self.op].op if self.op != "none" else None
+        scaled = op if op is None or op._is_set else prox.Scale(op, self.scale)
+        groups = [{"params": [x], "prox": scaled}, {"params": [b] * self.intercept}]
+
+        def loss(dtype=self.dtype, cancels=self.cancels):
+            r = labels.to(dtype) * (A.to(dtype) @ x.flatten().to(dtype) + b) - c.to(dtype)
+            return (LOSSES[self.loss][0](r) + cancels) - cancels
+
+        optimizer = UFGM(groups, eps=self.accuracy * self.scale, memory=self.memory)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UFGMWarning)
+            status = optimizer.minimize(
+                Counted(lambda: self.scale * (loss() + self.offset)), BUDGET
+            )
+        with torch.no_grad():
+            penalty = 0.0 if op is None or op._is_set else op(x.double()).item()
+            return status, [str(w.message) for w in caught], loss(torch.float64, 0).item() + penalty
+
+
+def untruths(seed):
+    """The run's outcome, and what it got wrong."""
+    trial = Trial(seed)
+    objective, constraints = trial.value(cp.Variable(SHAPE), cp.Variable() * trial.intercept)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            optimum = problem.solve(
+                cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
+            )
+        except cp.SolverError:
+            return "no reference", []
+    status, said, reached = trial.run()
+    gap, target = reached - optimum, trial.accuracy
+    # The reference's own accuracy, and the change to the problem from rounding its data.
+    slack = (1e-8 if problem.status == cp.OPTIMAL else 1e-6) * (1 + abs(optimum))
+    slack += 4 * torch.finfo(trial.dtype).eps * abs(optimum)
+    noise = torch.finfo(trial.dtype).eps * (abs(optimum) + trial.cancels + abs(trial.offset))
+    expected = ("UFGM ended on its budget", "UFGM stalled", "The target is large")
+    found = {
+        "a false bound": status.lower_bound / trial.scale - trial.offset > optimum + slack,
+        "a false gap": gap > status.gap / trial.scale + slack,
+        "a false warning": any(not text.startswith(expected) for text in said),
+        "a false alarm": any(text.startswith("UFGM stalled") for text in said)
+        and gap < target / 10,
+        "an early stall": status.outcome == "stalled" and gap > 100 * target + slack,
+        "a false limit": status.outcome == "precision_limit" and gap > 100 * (target + 16 * noise),
+    }
+    report = f"seed {seed}, true gap {gap:.1e}: {trial}\n  {status}\n  {[s[:40] for s in said]}"
+    return str(status.outcome), [f"{what} with {report}" for what, is_so in found.items() if is_so]
+
+
+if __name__ == "__main__":
+    outcomes, count = Counter(), 0
+    with get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
+        for outcome, found in pool.imap_unordered(untruths, range(*map(int, sys.argv[1:])), 4):
+            outcomes[outcome], count = outcomes[outcome] + 1, count + len(found)
+            for line in found:
+                print(line, flush=True)
+    print(f"{dict(outcomes)}: {count} untruths")

@@ -1,0 +1,293 @@
+"""Every ending is true: what a run says of itself, on problems that tempt it to say otherwise."""
+
+import math
+import warnings
+from contextlib import suppress
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import sweep
+import torch
+import torch.nn.functional as nnf
+from problems import SVM, Counted, parameter, said_by, solve, svm_optimum
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torch_ufgm import UFGM, UFGMWarning, prox, theory
+from torch_ufgm.method.descent import Descent
+
+
+def daily_returns():
+    torch.manual_seed(0)
+    return torch.randn(500, 3) @ torch.randn(3, 30) * 0.003 + torch.randn(500, 30) * 0.01 + 0.0005
+
+
+def test_one_huge_trial_does_not_freeze_the_run():
+    torch.manual_seed(0)
+    X = torch.randn(100, 4).double()
+    y = torch.poisson((X @ torch.randn(4).double() / 3 + 1).exp())
+    w = torch.zeros(4).double().requires_grad_()
+    status, _ = said_by(
+        UFGM([w], prox=prox.L1(1e3)), lambda: nnf.poisson_nll_loss(1e3 * X @ w, y, reduction="sum")
+    )
+    assert status.objective == pytest.approx(-43.369447, abs=1e-5)
+
+
+def test_a_solved_problem_gets_no_warning():
+    torch.manual_seed(0)
+    X = torch.randn(300, 5) * 5
+    y, model = torch.poisson((X[:, 0] * 0.2).exp()), torch.nn.Linear(5, 1)
+    status, said = said_by(
+        UFGM(model.parameters()), lambda: nnf.poisson_nll_loss(model(X)[:, 0], y)
+    )
+    assert status.objective < 0.06133 and not said
+
+
+@pytest.mark.parametrize("dtype, scale", [(torch.float32, 1), (torch.float64, 1e5)])
+def test_terms_that_cancel_give_no_false_certificate(dtype, scale):
+    for seed in range(10):
+        torch.manual_seed(seed)
+        X = torch.randn(200, 5).to(dtype)
+        y = scale * (X @ torch.randn(5).to(dtype) + 0.01 * torch.randn(200))
+        Q, b, c = X.T @ X, X.T @ y, y @ y
+        w = torch.zeros(5, dtype=dtype, requires_grad=True)
+        status, _ = said_by(
+            UFGM([w], prox=prox.Ridge(0.01)),
+            lambda w=w, Q=Q, b=b, c=c: w @ Q @ w / 2 - b @ w + c / 2,
+        )
+        H = Q.double() + 0.01 * torch.eye(5).double()
+        error = w.detach().double() - torch.linalg.solve(H, b.double())
+        assert error @ H @ error / 2 <= status.gap + 1e-9
+
+
+def test_a_ratio_is_not_certified_short_of_its_optimum():
+    """The Sharpe ratio is not convex, but its only stationary point is the optimum."""
+    R = daily_returns().double()
+    C, mu = R.T.cov(), R.mean(0)
+    w = torch.full((30,), 1 / 30, dtype=torch.float64, requires_grad=True)
+    status, _ = said_by(
+        UFGM([w], projection=prox.Simplex()), lambda: -(w @ mu) / (w @ C @ w).sqrt()
+    )
+    assert status.objective == pytest.approx(-0.322913, abs=1e-5)
+
+
+def test_temperature_scaling_does_not_stop_on_a_slope():
+    torch.manual_seed(0)
+    logits = torch.randn(2000, 10) * 2
+    y, logits = torch.distributions.Categorical(logits=logits).sample(), logits * 0.3
+    T = torch.full((1,), 1.5, requires_grad=True)
+    said_by(UFGM([T]), lambda: nnf.cross_entropy(logits / T, y))
+    assert T.item() == pytest.approx(0.2955, abs=1e-3)
+
+
+class TF32(TorchDispatchMode):
+    """Rounds the factors of float32 matrix products as CUDA does, while TF32 is allowed."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        def rounded(x):
+            bits = (x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF
+            return bits.view(torch.float32)
+
+        aten = torch.ops.aten
+        product = op.overloadpacket in (aten.mm, aten.bmm, aten.addmm, aten.addmm_)
+        allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+        if product and args[-1].dtype == torch.float32 and allowed:
+            args = (*args[:-2], *map(rounded, args[-2:]))
+        return op(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    with TF32():
+        yield
+    torch.set_float32_matmul_precision("highest")
+
+
+def test_tf32_does_not_reach_the_operators(tf32):
+    for seed in range(10):
+        torch.manual_seed(seed)
+        M, x = torch.randn(8, 8), torch.zeros(8, 8, requires_grad=True)
+        status, _ = said_by(
+            UFGM([x], eps=1e-4, prox=prox.NuclearBall(2.0)), lambda x=x, M=M: -(x * M).sum()
+        )
+        best = -2 * torch.linalg.svdvals(M.double())[0]
+        assert status.outcome == "certified" and abs(-(x.double() * M).sum() - best) <= 1e-4
+        exact = prox.NuclearBall(2.0).prox(M.double()).float()
+        torch.testing.assert_close(prox.NuclearBall(2.0).prox(M), exact)
+    assert torch.get_float32_matmul_precision() == "high"
+
+
+def test_a_nonconvex_projection_is_honoured():
+    torch.manual_seed(0)
+    A, w = torch.randn(10, 10), torch.randn(10, requires_grad=True)
+    _, said = said_by(
+        UFGM([w], projection=lambda z: z / z.norm()), lambda: (A @ w).square().sum(), 300
+    )
+    assert w.norm().item() == pytest.approx(1, abs=1e-4) and "convex" in said
+
+
+def test_the_default_eps_does_not_silently_swamp_a_small_objective():
+    C = daily_returns().T.cov()
+    w = torch.full((30,), 1 / 30, requires_grad=True)
+    status, said = said_by(UFGM([w], projection=prox.Simplex()), lambda: w @ C @ w)
+    assert status.objective < 3.29333e-6 * 1.001 or "eps" in said
+
+
+def test_rtol_given_alone_is_honoured():
+    C = daily_returns().T.cov()
+    w = torch.full((30,), 1 / 30, requires_grad=True)
+    status, _ = said_by(UFGM([w], rtol=1e-4, projection=prox.Simplex()), lambda: w @ C @ w)
+    assert status.objective < 3.29333e-6 * 1.0002
+
+
+def test_a_trial_that_torch_rejects_shortens_the_step():
+    torch.manual_seed(0)
+    data, p = torch.randn(500) * 0.3 + 0.1, torch.tensor([0.0, 1.0], requires_grad=True)
+    said_by(UFGM([p]), lambda: -torch.distributions.Normal(p[0], p[1]).log_prob(data).mean())
+    assert p[1].item() == pytest.approx(data.std(correction=0).item(), abs=1e-3)
+
+
+def test_clamping_in_the_closure_is_named():
+    x, target = torch.full((3,), 0.2, requires_grad=True), torch.tensor([-1.0, 0.5, 2.0])
+
+    def loss():
+        x.data.clamp_(0, 1)
+        return (x - target).square().sum()
+
+    _, said = said_by(UFGM([x]), loss, 200)
+    assert "projection" in said and "clamp" in said
+
+
+@pytest.mark.parametrize("classes", [2, 40, 100])
+@pytest.mark.parametrize("op", [prox.Ridge(1e-2), prox.L1(3e-3)], ids=["ridge", "l1"])
+def test_many_intercepts_are_certified(classes, op):
+    torch.manual_seed(0)
+    y, model = torch.arange(400) % classes, torch.nn.Linear(5, classes).double()
+    X = (torch.randn(classes, 5)[y] + 1.5 * torch.randn(400, 5)).double()
+    optimizer = UFGM([{"params": [model.weight], "prox": op}, {"params": [model.bias]}], eps=1e-5)
+    closure = Counted(lambda: nnf.cross_entropy(model(X), y))
+    status = optimizer.minimize(closure, 600)
+    assert status.outcome == "certified"
+    for _ in range(30):
+        optimizer.step(closure)
+    assert status.lower_bound <= (closure() + op(model.weight)).item()
+
+
+@pytest.mark.parametrize("op", [prox.L1(3.0), prox.L2Norm(9.0), prox.NonNegative()], ids=repr)
+def test_a_smooth_loss_with_a_norm_or_a_cone_is_certified(op):
+    rng = np.random.default_rng(0)
+    A, b, x = rng.normal(size=(60, 40)), rng.normal(size=60), cp.Variable(40)
+    penalty = {prox.L1: 3 * cp.norm1(x), prox.L2Norm: 9 * cp.norm(x)}.get(type(op), 0)
+    optimum = solve(cp.sum_squares(A @ x - b) + penalty, [x >= 0] * op._is_set)
+    A, b, x = torch.tensor(A), torch.tensor(b), parameter(np.zeros(40))
+    status = UFGM([x], prox=op).minimize(Counted(lambda: (A @ x - b).square().sum()), 150)
+    assert status.outcome == "certified"
+    assert status.lower_bound - 1e-8 <= optimum <= status.objective + 1e-8
+
+
+def test_a_free_entry_with_a_tiny_feature_is_not_taken_for_level():
+    w, b = parameter([1.0], torch.float32), parameter(0.0, torch.float32)
+    optimizer = UFGM([{"params": [w], "prox": prox.Ridge(1.0)}, {"params": [b]}], eps=1e-3)
+    status, _ = said_by(optimizer, lambda: (w - 1).square().sum() + (1e-9 * b - 1).square())
+    assert status.lower_bound <= 1 / 3
+
+
+@pytest.mark.parametrize("quantum", [1e-4, 1e-2])
+def test_coarsely_rounded_values_end_at_the_precision_limit(quantum):
+    svm, big = SVM(), quantum * 2**52
+    status, said = said_by(svm.optimizer, lambda: svm.loss() + big - big)
+    assert (status.outcome, said) == ("precision_limit", "")
+    assert 0 < (svm.loss() + svm.w.square().sum() / 2).item() - svm_optimum()[0] + 1e-9 < status.gap
+
+
+def test_a_failed_factorisation_shortens_the_step():
+    S = torch.tensor([[20.0, 6.0], [6.0, 10.0]], dtype=torch.float64)
+    P = parameter(np.eye(2) / 2)
+
+    def loss():
+        factor = torch.linalg.cholesky((P + P.T) / 2)
+        return (S * P).sum() - 2 * factor.diagonal().log().sum()
+
+    status = UFGM([P]).minimize(Counted(loss))
+    assert status.objective == pytest.approx(2 + math.log(164), abs=1e-6)
+    P.data.neg_()
+    with pytest.raises(torch.linalg.LinAlgError):  # at the start there is no step to shorten
+        UFGM([P]).step(Counted(loss))
+
+
+@pytest.mark.parametrize("memory", ["auto", 3, 0])
+def test_a_retry_does_not_repeat_the_trial_that_raised(memory):
+    x, raised = parameter([5.0, 5.0]), []
+
+    def loss():
+        if x.min() < 4:
+            raised.append((optimizer.status.iteration, *x.tolist()))
+            raise KeyError
+        return (x - 4.5).abs().sum()
+
+    optimizer = UFGM([x], eps=1e-3, memory=memory)
+    while optimizer.status.iteration < 100 and len(raised) < 50:
+        with suppress(KeyError):
+            optimizer.step(Counted(loss))
+    assert 0 < len(raised) == len(set(raised)) < 50
+    assert optimizer.status.objective < 1e-3
+
+
+def test_a_sparsity_projection_is_honoured():
+    def two_largest(z):
+        return z * (z.abs() >= z.abs().topk(2).values[-1])
+
+    svm = SVM(None, projection=two_largest)
+    _, said = said_by(svm.optimizer, svm.loss)
+    assert svm.w.count_nonzero() == 2 and "not convex" in said
+
+
+def test_a_relative_target_ends_at_an_optimum_of_zero():
+    x = parameter([3.0, -1.0])
+    status = UFGM([x], rtol=1e-6, prox=prox.Ridge(1.0)).minimize(Counted(lambda: x @ x), 100)
+    assert status.objective < 1e-20
+
+
+def test_the_status_says_whether_the_target_was_probably_met():
+    svm = SVM(None)
+    status = svm.minimize()
+    assert "probably met" in str(status) and status.estimated_gap <= 1e-6 < status.gap
+    with pytest.warns(UFGMWarning, match="probably not met"):
+        status = SVM(None).minimize(20)
+    assert status.estimated_gap > (status.objective - svm_optimum(l2=0.0)[0]) / 10
+
+
+def test_a_warm_restart_finds_nothing_that_the_run_left():
+    """Chained CB3: a thousand kinks meet at the optimum, where the restarts' eps can collapse."""
+    x = parameter(np.full(1000, 2.0))
+
+    def loss():
+        a, b = x[:-1], x[1:]
+        terms = a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2, 2 * (b - a).exp()
+        return torch.stack(terms).amax(0).sum()
+
+    status = UFGM([x], rtol=1e-6).minimize(Counted(loss), 2000)
+    assert status.objective == pytest.approx(1998, rel=1e-6)
+
+
+def test_the_guard_alone_keeps_the_theorem(monkeypatch):
+    """With every other step replaced by an idle call, the guard's share still meets the bound."""
+
+    def idle(descent, *_):
+        descent.evaluator.value(descent.y.x)
+
+    monkeypatch.setattr(Descent, "_search_turn", idle)
+    monkeypatch.setattr(Descent, "_paper_step", idle)
+    x, eps = parameter([3.0, -2.0]), 0.05
+    optimizer, closure = UFGM([x], eps=eps), Counted(lambda: x[0] ** 2 / 2 + 2 * x[1] ** 2)
+    iterations = theory.sum_bound([(4, 1)], eps, xi=6.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        while optimizer.step(closure) > eps:
+            assert closure.calls < 256 + 32 * 4 * iterations
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_slice_of_the_sweep(seed):
+    assert sweep.untruths(seed)[1] == []

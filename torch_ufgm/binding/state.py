@@ -1,0 +1,147 @@
+"""A live session as plain values and a few vectors, and back.
+
+There are always the same seven vectors and the same rows, whose meaning depends on who leads:
+
+| vector   | the cuts              | the quasi-Newton search | stochastic steps             |
+|----------|-----------------------|-------------------------|------------------------------|
+| y        | y                     | y                       | y                            |
+| gradient | the subgradient at y  | the same                | the sum of squared gradients |
+| origin   | the epoch's origin    | the search's iterate    | x₀                           |
+| v        | v                     | the gradient there      | v                            |
+| model    | the mean cut's slope  | the diagonal            | the mean gradient            |
+| witness  | where F is rechecked  | the same                | the same, while it is        |
+| anchor   | x₀                    | x₀                      |                              |
+
+The rows hold the cuts, then from the end the guard's mean slope and the search's pairs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..arrays import on_device
+from ..method.cuts.memory import Memory
+from ..method.descent import Descent
+from ..method.run import Run
+from ..method.solver import Solver
+from ..method.step import Cut, Epoch, Point
+from ..method.stochastic import Stochastic
+from . import fields
+from .fields import named, put, taken
+
+Saved = dict[str, Any]
+Vectors = dict[str, Tensor | None]
+Fetch = Callable[[str], Tensor]
+
+
+def _save_point(point: Point) -> Saved:
+    return taken(point, fields.POINT) | {"cut": taken(point.cut, fields.CUT)}
+
+
+def _cut(saved: Saved, slope: Tensor) -> Cut:
+    return Cut(slope=slope, **named(saved, fields.CUT))
+
+
+def _point(saved: Saved, x: Tensor, slope: Tensor) -> Point:
+    return Point(x, cut=_cut(saved["cut"], slope), **named(saved, fields.POINT))
+
+
+def _parts(run: Run) -> list[tuple[str, Any, fields.Table]]:
+    descent = run.descent
+    return [
+        ("run", run, fields.RUN),
+        ("descent", descent, fields.DESCENT),
+        ("restarts", descent.restarts, fields.RESTARTS),
+        ("evidence", run.evaluator, fields.EVIDENCE),
+        ("accuracy", run.assumptions, fields.ACCURACY),
+        ("proof", run.proof, fields.PROOF),
+        ("progress", run.progress, fields.PROGRESS),
+        *([("guard", descent.guard, fields.GUARD)] if descent.guard else []),
+        *([("search", descent.search, fields.SEARCH)] if descent.search else []),
+    ]
+
+
+def save_run(run: Run) -> tuple[Saved, Vectors]:
+    y, epoch, memory = run.y, run.descent.epoch, run.evaluator.memory
+    saved = {key: taken(part, table) for key, part, table in _parts(run)}
+    saved["y"] = _save_point(y)
+    saved["epoch"] = taken(epoch, fields.EPOCH) | {"model": taken(epoch.model, fields.CUT)}
+    saved["epoch"]["v_is_y"] = epoch.v is y.x  # the memory knows points by their identity
+    vectors: Vectors = {"y": y.x, "gradient": y.cut.slope, "witness": run.assumptions.witness}
+    if (search := run.descent.leading_search) and search.point:
+        m = len(search.pairs)
+        inverse = search.pairs.inverse[-m:, -m:].tolist() if m else []
+        saved["search"] |= {
+            "point": _save_point(search.point),
+            "pairs": search.pairs.added,
+            "inverse": inverse,
+        }
+        vectors |= {"origin": search.point.x, "v": search.point.cut.slope, "model": search.diagonal}
+    else:
+        vectors |= {"origin": epoch.origin, "v": epoch.v, "model": epoch.model.slope}
+    if memory:
+        if memory.torn:
+            memory.clear()
+        k = memory.count
+        saved["memory"] = taken(memory, fields.MEMORY) | {"gram": memory.gram[:, :k, :k].tolist()}
+        saved["memory"] |= {
+            key: row[:k].tolist() for key, row in taken(memory, fields.PER_CUT).items()
+        }
+    return saved, vectors
+
+
+def load_run(solver: Solver, saved: Saved, fetch: Fetch, fill: Callable[[Tensor], None]) -> None:
+    y = _point(saved["y"], fetch("y"), fetch("gradient"))
+    solver.assumptions.begin(y)
+    solver.assumptions.witness = fetch("witness")
+    descent = Descent(solver.context, y, saved["descent"]["scale"])
+    origin, v, model = map(fetch, ("origin", "v", "model"))
+    numbers = named(saved["epoch"], fields.EPOCH)
+    descent.epoch = Epoch.at(y, numbers["eps"], numbers["L"])
+    if (search := descent.search) and "point" in (own := saved.get("search", {})):
+        search.point, search.diagonal = _point(own["point"], origin, v), model
+        search.pairs.added = own["pairs"]
+        if m := len(search.pairs):
+            search.pairs.inverse[-m:, -m:] = on_device(own["inverse"], y.x)
+    elif numbers["A"]:
+        v = y.x if saved["epoch"].get("v_is_y") else v
+        descent.epoch = Epoch(origin, y, v, _cut(saved["epoch"]["model"], model), **numbers)
+    run = Run(solver.context, descent)
+    for key, part, table in _parts(run):
+        put(part, saved.get(key, {}), table)
+    if (memory := run.evaluator.memory) and "memory" in saved:
+        fill(memory.rows)
+        _load_memory(memory, saved["memory"])
+    solver.run = run
+
+
+def _load_memory(memory: Memory, saved: Saved) -> None:
+    put(memory, saved, fields.MEMORY)
+    k = memory.count
+    memory.stale[:k] = True
+    for name, values in named(saved, fields.PER_CUT).items():
+        getattr(memory, name)[:k] = values
+    if k and "gram" in saved:
+        memory.gram[:, :k, :k] = saved["gram"]
+    memory.confine(memory.limit)
+
+
+def save_sampler(sampler: Stochastic) -> tuple[Saved, Vectors]:
+    saved = taken(sampler, fields.SAMPLER) | {"watching": sampler.watched is not None}
+    saved |= {key: getattr(sampler, name).item() for key, name in fields.SAMPLER_TENSORS.items()}
+    vectors: Vectors = {"y": sampler.y, "gradient": sampler.squares, "origin": sampler.origin}
+    return saved, vectors | {"v": sampler.v, "model": sampler.mean, "witness": sampler.watched}
+
+
+def load_sampler(solver: Solver, saved: Saved, fetch: Fetch) -> None:
+    sampler = Stochastic(solver.context, fetch("origin"))
+    sampler.y, sampler.squares, sampler.v = map(fetch, ("y", "gradient", "v"))
+    sampler.mean = None if sampler.mean is None else fetch("model")
+    sampler.watched = fetch("witness") if saved["watching"] else None
+    put(sampler, saved, fields.SAMPLER)
+    for name, value in named(saved, fields.SAMPLER_TENSORS).items():
+        setattr(sampler, name, sampler.y.new_full((), value))
+    solver.sampler = sampler

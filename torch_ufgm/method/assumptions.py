@@ -1,0 +1,139 @@
+"""Is F still the same function, is it convex, and is it as exact as we think?
+
+Only this file answers those questions. The evaluator brings it the evidence.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..prox.jacobian import signs
+from .evaluator import Evaluator
+from .noise import measure_noise
+from .notices import Notice
+from .step import Point
+
+WARY_STEPS = 3  # after F changed, this many steps in a row must find it unchanged
+REPEATABLE = 16  # two calls at one point may differ by this many roundings, as sums are reordered
+HARMLESS = 0.1  # a contradiction below this share of the target is discounted, not looked into
+NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
+PROBE_GAIN = 4  # the last probe aims this many gaps below y
+
+
+class Changed(Exception):
+    """F is no longer the function that the run describes."""
+
+
+class Assumptions:
+    def __init__(self, evaluator: Evaluator, warn: Callable[[Notice], None]) -> None:
+        self.evaluator, self.space, self.warn = evaluator, evaluator.space, warn
+        self.convex = True  # nothing has shown otherwise
+        self.convex_domain = True  # averages of feasible points have been feasible
+        self.wary = 0  # steps that must still check F before they begin
+        self.own_blocks = [block for block in self.space.blocks if not block.trusted]
+
+    def begin(self, y: Point) -> None:
+        """What was known of the last F's values does not carry over."""
+        self.witness, self.witness_F = y.x, y.F  # an early point, where F is checked again
+        self.witnessed = False  # the witness is no longer x₀, which is often 0, where changes hide
+        self.slack = REPEATABLE * y.cut.error  # an answer may be this far off, however small
+        self.noise = 0.0  # how far F's values are off beyond their rounding
+        self.measured = False
+
+    def in_doubt(self, target: float, aim: float) -> bool:
+        """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
+        harmless = HARMLESS * (target if self.convex else max(target, aim))
+        return self.evaluator.overshoot > max(self.slack, harmless) + 2 * self.noise
+
+    def check_before_step(self, y: Point, ended: bool) -> None:
+        if self.wary:
+            self.check_unchanged(y.x, y.F)
+            self.wary -= 1
+        elif ended:
+            self.check_witness()
+
+    def check_witness(self) -> None:
+        self.check_unchanged(self.witness, self.witness_F)
+
+    def check_unchanged(self, x: Tensor, F: float) -> None:
+        again = self.evaluator.value(x)
+        if not abs(again.F - F) <= REPEATABLE * again.cut.error + self.slack + self.noise:
+            raise Changed
+
+    def repeats(self, x: Tensor) -> bool:
+        first, again = (self.evaluator.value(x) for _ in range(2))
+        return abs(again.F - first.F) <= REPEATABLE * first.cut.error
+
+    def review(self, before: Point, y: Point, target: float, aim: float) -> bool:
+        """After a step from ``before``: whether the cuts can still be used. Raises ``Changed``."""
+        evaluator = self.evaluator
+        if not self.in_doubt(target, aim):
+            if not self.witnessed and self.witness_F != y.F and y.steepness:
+                self.witness, self.witness_F, self.witnessed = y.x, y.F, True
+            return True
+        # Once F is known to be nonconvex, a call to see if it has changed is worth it only if the
+        # step gained nothing.
+        if self.convex or not y.F < before.F:
+            self.check_unchanged(before.x, before.F)
+        if self.convex and self.witness_F != before.F:
+            self.check_witness()
+        holds = self.convex and self.explains(evaluator.overshoot, y)
+        if self.convex and not holds:
+            self.refute()
+        evaluator.overshoot = 0.0
+        return holds
+
+    def explains(self, excess: float, y: Point) -> bool:
+        """Whether noise can be why a cut or a bound is above a value by ``excess``."""
+        if self.evaluator.clamped:
+            return False
+        noise, ambiguous = measure_noise(self.evaluator, y, excess)
+        noise = max(self.noise, 0.0 if ambiguous else noise)
+        if fits := excess <= self.slack + REPEATABLE * (noise + y.cut.error):
+            self.noise = max(noise, excess)
+        return fits
+
+    def refute(self) -> None:
+        self.convex = False
+        self.warn(Notice.CLAMPED if self.evaluator.clamped else Notice.NOT_CONVEX)
+
+    def check_before_ending(self, y: Point) -> None:
+        self.check_witness()
+        if self.convex:
+            self.noise, self.measured = max(self.noise, measure_noise(self.evaluator, y)[0]), True
+
+    def challenge(self, y: Point, gap: float, step: float) -> Point:
+        """Look for a point that a certificate would not survive. Returns the best one tried."""
+        evaluator, space, slope = self.evaluator, self.space, y.cut.slope
+        origin = space.start(y.x * NEAR_ORIGIN)
+        evaluator.trial(origin, y, centers=[origin, y.x])
+        # Where F is smooth, a step along y's own prox path gains what its tangent promises.
+        for _ in range(4):
+            x = space.mirror(y.x, slope, step)
+            along, psi = evaluator.numbers(slope.dot(y.x - x), space.value(x))
+            if not (promised := along + y.psi - psi) > 0:
+                break
+            step *= min(max(PROBE_GAIN * gap / promised, 1e-6), 1e2)
+        probe = evaluator.trial(x, y, centers=[x]).point
+        return probe if probe.objective < y.objective else y
+
+    def stray(self, *points: Tensor) -> bool:
+        """Whether an average of feasible points is off a user's set, which is then nonconvex."""
+        if not self.own_blocks:
+            return False
+        x = torch.stack(points).mean(0)
+        off, size = self.evaluator.lengths(self.space.start(x) - x, x)
+        finfo = torch.finfo(x.dtype)
+        if off > math.sqrt(finfo.eps) * size + finfo.tiny**0.25 and self.convex_domain:
+            self.convex = self.convex_domain = False
+            self.warn(Notice.NOT_A_CONVEX_SET)
+        return not self.convex_domain
+
+    def check_domain(self, x: Tensor) -> None:
+        push = signs(x) * (x.abs() + x.abs().mean()) if self.own_blocks else None
+        if push is not None:
+            self.stray(self.space.start(x + push), self.space.start(x - push))

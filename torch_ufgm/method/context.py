@@ -1,0 +1,44 @@
+"""What all runs of one optimizer share, whatever becomes of the closure."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..options import Options
+from ..status import Outcome, UFGMWarning
+from .assumptions import Assumptions
+from .certificate import Certifier
+from .composite import Composite
+from .cuts.memory import Memory
+from .evaluator import Evaluator, Oracle
+from .notices import Notice
+
+
+@dataclass
+class Tally:
+    iteration: int = 0
+    restarts: int = 0
+    backtracks: int = 0
+    outcome: Outcome = Outcome.RUNNING
+    warned: list[str] = field(default_factory=list)  # the names of the notices given
+
+
+class Context:
+    def __init__(
+        self, oracle: Oracle, space: Composite, options: Options, rows: int, x: Tensor
+    ) -> None:
+        self.options, self.tally = options, Tally()
+        memory = Memory(x.new_empty((rows, len(x))), space, oracle.read) if rows else None
+        self.evaluator = Evaluator(oracle, space, memory)
+        self.assumptions = Assumptions(self.evaluator, self.warn)
+        self.certifier = Certifier(self.evaluator, x)
+        self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured
+        self.anchored = False
+
+    def warn(self, notice: Notice) -> None:
+        if notice.name not in self.tally.warned:
+            self.tally.warned.append(notice.name)
+            warnings.warn(notice.value, UFGMWarning, stacklevel=2)

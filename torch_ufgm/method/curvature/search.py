@@ -1,0 +1,144 @@
+"""Proximal L-BFGS with a learnt diagonal. It has an iterate of its own, and claims no rate."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..composite import Composite
+from ..evaluator import Answer, Evaluator
+from ..step import Point
+from .model import Proposal, ProxModel, ridge_times, with_ridge
+from .pairs import Pairs, learn_diagonal
+
+MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
+MOST_PAIRS_WITH_PROX = 16  # each Newton step on the model costs their square
+BOLDER = 0.1  # each step that falls short adds this to the boldness, and any other halves it
+BOLDEST = 0.5  # the geometric mean of the shortest and the longest scale
+ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
+WOLFE = 0.9  # a step that keeps this share of its slope was too short,
+STRETCH = 4  # so the next is this many times longer
+MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
+AT_A_KINK = 1e-6  # a step that must be cut to this share at once started at one
+MISLED = 0.55  # a rejected trial counts as at least this rough
+ROUGH = 0.25  # above this roughness, quadratic models stop paying
+
+
+def _shorter(promised: float, gain: float, answer: Answer, change: float) -> float:
+    """The share of a rejected step to try next."""
+    # A parabola's least point is far too near if F shot up, and too far if it bent early and then
+    # went straight. The place where the two tangents cross shows the second.
+    parabola = min(max(promised / (2 * (promised - gain)), 0.1), 0.5)
+    bend = answer.arriving - answer.leaving
+    crossing = (answer.arriving - change) / bend if bend > 0 else 1.0
+    return min(parabola, 2 * crossing) if crossing > -AT_A_KINK else parabola
+
+
+def room_for_pairs(rows: int, space: Composite) -> int:
+    """A third of the rows, and at least two, stay with the cuts."""
+    most = MOST_PAIRS if space.quadratic else MOST_PAIRS_WITH_PROX
+    suits = all(block.metric is not None for block in space.blocks)
+    return min(most, rows // 3, (rows - 2) // 2) if suits else 0
+
+
+class QuasiNewton:
+    def __init__(self, evaluator: Evaluator, pairs: Pairs) -> None:
+        self.evaluator, self.pairs, self.total = evaluator, pairs, evaluator.oracle.total
+        self.point: Point | None = None  # the iterate; None while the cuts lead
+        self.diagonal: Tensor | None = None  # the inverse Hessian that the pairs correct
+        self.stretch = 1.0  # of the next step
+        self.outlook = math.inf  # the gain that the last step promised
+        self.L = math.nan  # the curvature along it
+        self.stride = 0.0  # its length
+        self.rejected = 0
+        self.boldness = 0.0  # of the diagonal's scale
+
+    def start(self, y: Point, L: float) -> None:
+        self.pairs.clear()
+        self.pairs.memory.weights[:] = 0.0  # the last step's cuts are no longer in use
+        self.diagonal = self.evaluator.space.join(
+            lambda b, x: torch.full_like(x, 1 / L) / b.metric, y.x
+        )
+        self.point, self.stretch, self.outlook, self.L, self.stride = y, 1.0, math.inf, L, 0.0
+
+    def stop(self) -> None:
+        self.point = self.diagonal = None
+        self.pairs.clear()
+
+    def step(self, space: Composite, noise: float, project: bool) -> bool:
+        """One step on F and ``space``'s Ψ; False if there is none to be had.
+
+        With ``project``, shortened steps are put back in the domain, which may not be convex.
+        """
+        assert self.point is not None and self.diagonal is not None
+        base, t = self.point, 1.0
+        arguments = space, self.pairs, self.diagonal, base.x, base.cut.slope, self.stretch
+        with np.errstate(all="ignore"):
+            proposal = (
+                with_ridge(*arguments) if space.quadratic else ProxModel(*arguments).minimise()
+            )
+        scalars = proposal.along, proposal.bend, proposal.move.dot(proposal.move)
+        x = proposal.x
+        for rejected in range(MAX_BACKTRACKS):
+            answer = self.evaluator.trial(x, base, *scalars)
+            point, leaving, arriving, (along, bend, squared) = answer
+            along, bend = t * along, t * t * bend
+            promised = -(leaving + along)
+            if math.inf > point.F and not promised > 0:
+                return False
+            change, rounding = point.F - base.F, point.cut.error + base.cut.error + 2 * noise
+            if abs(change - (leaving + arriving) / 2) <= rounding:
+                change = (leaving + arriving) / 2  # slopes go on telling where values no longer do
+            # Ψ's own values may show more gain than the bound on its rise.
+            gain = max(-(change + along + bend / 2), base.objective - point.objective - rounding)
+            accepted = gain >= ARMIJO * promised and math.inf > point.F
+            if accepted or self.stride:  # the very first trial is a guess, of any length
+                self.evaluator.gauge(base, answer, 0.0 if accepted else MISLED)
+            if accepted:
+                self.rejected, self.outlook = rejected, promised
+                self._accept(space, answer, proposal, t, arriving - leaving + bend, t * t * squared)
+                return True
+            share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
+            if share < AT_A_KINK or (rejected > 1 and self.evaluator.roughness > ROUGH):
+                return False
+            t *= share
+            x = base.x.lerp(proposal.x, t)
+            x = space.start(x) if project else x
+        return False
+
+    def _accept(
+        self,
+        space: Composite,
+        answer: Answer,
+        proposal: Proposal,
+        t: float,
+        bend: float,
+        squared: float,
+    ) -> None:
+        assert self.point is not None and self.diagonal is not None
+        base, point = self.point, answer.point
+        too_short = t == 1 and bend < (1 - WOLFE) * self.outlook
+        # BFGS mends a scale that is too large quickly, and one that is too small slowly.
+        fell_short = t == 1 and bend < self.outlook
+        self.boldness = min(self.boldness + BOLDER, BOLDEST) if fell_short else self.boldness / 2
+        stretch, diagonal = STRETCH * self.stretch if too_short else 1.0, self.diagonal
+        if bend > torch.finfo(point.x.dtype).eps * 16 * self.outlook and squared > 0:
+            s, y = point.x - base.x, point.cut.slope - base.cut.slope
+            if space.quadratic:
+                y += ridge_times(space, s)
+            s, y = s.div_(math.sqrt(bend)), y.div_(math.sqrt(bend))
+            self.pairs.add(s, y)
+            diagonal, self.L = (
+                learn_diagonal(diagonal, s, y, self.boldness, self.total),
+                bend / squared,
+            )
+            stretch = 1.0
+        self.point, self.diagonal, self.stretch, self.stride = (
+            point,
+            diagonal,
+            stretch,
+            math.sqrt(squared),
+        )

@@ -1,0 +1,175 @@
+"""Every closure call passes through here: it is compared with an earlier one, and remembered."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .composite import Composite
+from .cuts.memory import Memory
+from .step import Cut, Point
+
+ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
+TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
+ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness
+FAILURE_CALLS = 16  # and of the share of answers that are not finite
+
+
+class OutOfBudget(BaseException):
+    """The next closure call would overrun ``max_evals``. Like Ctrl-C, it is no fault of a trial."""
+
+
+class Oracle(Protocol):
+    evaluations: int
+    precision: float  # the machine epsilon of its answers
+    sharded: bool
+    refusal: Exception | None  # why torch rejected the last point, if it did
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """F(x), to be passed through ``read``, and a subgradient."""
+
+    def moved(self, x: Tensor) -> bool:
+        """Whether the last call, at x, left the parameters elsewhere."""
+
+    def read(self, *tensors: Tensor) -> np.ndarray:
+        """Bring tensors to the host in one wait, as one float64 array, summed over shards."""
+
+    def agree(self, tensor: Tensor) -> Tensor:
+        """What ``read`` would give, left on the device."""
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over shards, left on the device."""
+
+    def gather(self, columns: Tensor) -> tuple[np.ndarray, slice]:
+        """A matrix with a column for some entries of x, joined over shards; and our columns."""
+
+
+class Answer(NamedTuple):
+    """A point, and the slopes along the way to it. A convex F changes by something in between."""
+
+    point: Point
+    leaving: float  # ⟨subgradient at the base, x − base⟩
+    arriving: float  # ⟨subgradient at x, x − base⟩
+    scalars: list[float]
+
+
+class Evaluator:
+    def __init__(self, oracle: Oracle, space: Composite, memory: Memory | None) -> None:
+        self.oracle, self.space, self.memory = oracle, space, memory
+        self.raised_at: list[Tensor] = []  # trials at which the closure raised, in this step
+        self.forget()
+
+    def forget(self) -> None:
+        self.overshoot = 0.0  # the most that a cut has exceeded a value, beyond all rounding
+        self.clamped = False  # the closure moved the parameters in such a call
+        self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
+        self.failures = 0.0  # the share of recent answers that were not finite
+        if self.memory:
+            self.memory.clear()
+
+    @property
+    def calls(self) -> int:
+        return self.oracle.evaluations
+
+    def numbers(self, *scalars: Tensor) -> list[float]:
+        return self.oracle.read(*scalars).tolist()
+
+    def lengths(self, *vectors: Tensor) -> list[float]:
+        return np.sqrt(self.oracle.read(*(x.dot(x) for x in vectors))).tolist()
+
+    def trial(
+        self,
+        x: Tensor,
+        base: Point,
+        *scalars: Tensor,
+        centers: Sequence[Tensor] = (),
+        remember: bool = True,
+    ) -> Answer:
+        """Try x, coming from ``base``. F is inf if the answer is of no use.
+
+        ``scalars`` and the cuts' products with ``centers`` are fetched in the same wait.
+        """
+        for raised in self.raised_at:
+            apart, stride = self.lengths(x - raised, base.x - raised)
+            if apart < stride / 4:  # a retry would only raise again
+                return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * len(scalars))
+        try:
+            answer = self._ask(x, base, scalars, centers, self.memory if remember else None)
+        except Exception:
+            self.raised_at.append(x)
+            raise
+        self.failures += ((math.inf == answer.point.F) - self.failures) / FAILURE_CALLS
+        return answer
+
+    def value(self, x: Tensor, remember: bool = False) -> Point:
+        """A call with nothing to compare it with."""
+        return self._ask(x, None, (), (), self.memory if remember else None).point
+
+    def _ask(
+        self,
+        x: Tensor,
+        base: Point | None,
+        scalars: Sequence[Tensor],
+        centers: Sequence[Tensor],
+        memory: Memory | None,
+    ) -> Answer:
+        F, g = self.oracle(x)
+        terms = g * x
+        own = [F, self.space.value(x), terms.sum(), terms.abs_().sum(), g.dot(g)]
+        if base:
+            move = x - base.x
+            own += [base.cut.slope.dot(move), g.dot(move)]
+        own += scalars
+        staged = memory.stage(g, centers) if memory else []
+        read = self.oracle.read(torch.stack(own), *staged)
+        value, psi, height, size, steepness, *rest = read[: len(own)].tolist()
+        leaving, arriving, *rest = rest if base else [0.0, 0.0, *rest]
+
+        size += abs(value) + (0.0 if math.isnan(psi) else abs(psi))
+        cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
+        # A wild trial's rounding alone exceeds all that is at stake, so its cut would only harm.
+        stake = base.cut.error / self.oracle.precision + abs(leaving) if base else 0.0
+        stake += 0.0 if math.isnan(psi) or not base else abs(psi)
+        if not math.isfinite(size + steepness) or (0 < stake < cut.error and value > 0):
+            if memory:
+                memory.abandon()
+            return Answer(_nowhere(x), leaving, 0.0, rest)
+        point = Point(x, value, psi, cut, math.sqrt(steepness))
+        if base:
+            change = value - base.F
+            self._note(x, max(leaving - change, change - arriving), cut.error + base.cut.error)
+        if memory:
+            memory.commit(read[len(own) :], cut)
+            for known in (point, base):
+                if known and any(known.x is center for center in centers):
+                    self._check_cuts(memory, known, x)
+        return Answer(point, leaving, arriving, rest)
+
+    def _note(self, x: Tensor, excess: float, error: float) -> None:
+        # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
+        if (overshoot := excess - error * self.oracle.precision ** (-1 / 3)) > self.overshoot:
+            self.overshoot, self.clamped = overshoot, self.clamped or self.oracle.moved(x)
+
+    def _check_cuts(self, memory: Memory, point: Point, asked: Tensor) -> None:
+        k = memory.count
+        errors = memory.errors[:k] + point.cut.error
+        excess = memory.offsets[:k] + memory.products(point.x).sum(0) - point.F - errors
+        if excess[worst := excess.argmax()] > 0:
+            self._note(asked, float(excess[worst]), float(errors[worst]))
+            memory.errors[:k] += np.maximum(excess, 0.0)  # certificates discount what was seen
+
+    def gauge(self, base: Point, answer: Answer, least: float = 0.0) -> None:
+        """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
+        point, leaving, arriving, _ = answer
+        if math.inf > point.F and arriving - leaving > TELLING * (point.cut.error + base.cut.error):
+            skew = abs(2 * (point.F - base.F) - leaving - arriving) / (arriving - leaving)
+            self.roughness += (min(max(skew, least), 1.0) - self.roughness) / ROUGHNESS_CALLS
+
+
+def _nowhere(x: Tensor) -> Point:
+    return Point(x, math.inf, 0.0, Cut(-math.inf, x, 0.0))

@@ -1,0 +1,133 @@
+"""One run after another, as the closure's function changes; stochastic steps while it keeps on."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..status import Outcome, Status
+from .assumptions import WARY_STEPS, Changed
+from .context import Context
+from .descent import Descent
+from .notices import Notice
+from .polish import polish
+from .run import Run
+from .stochastic import Stochastic
+
+
+class Solver:
+    def __init__(self, context: Context) -> None:
+        self.context, self.options = context, context.options
+        self.evaluator, self.assumptions = context.evaluator, context.assumptions
+        self.run: Run | None = None
+        self.sampler: Stochastic | None = None  # instead of a run
+        self.resting_at: Tensor | None = None  # where the parameters belong while there is neither
+
+    @property
+    def x(self) -> Tensor | None:
+        return self.run.y.x if self.run else self.sampler.y if self.sampler else self.resting_at
+
+    def loss(self) -> Tensor:
+        if self.sampler:
+            return self.sampler.loss
+        assert self.run
+        return self.run.y.x.new_full((), self.run.y.F)
+
+    def status(self) -> Status:
+        tally, run = self.context.tally, self.run
+        status = Status(
+            iteration=tally.iteration,
+            evaluations=self.evaluator.calls,
+            restarts=tally.restarts,
+            backtracks=tally.backtracks,
+            outcome=tally.outcome,
+        )
+        if not run:
+            return replace(status, objective=self.sampler.objective()) if self.sampler else status
+        return replace(
+            status,
+            objective=run.y.F if math.isnan(run.y.psi) else run.y.objective,
+            lower_bound=run.lower_bound(),
+            gap=run.gap,
+            L=run.descent.L,
+            estimated_gap=run.estimated_gap(),
+            target=run.target,
+        )
+
+    def forget(self) -> None:
+        self.run, self.sampler, self.context.tally.outcome = None, None, Outcome.RUNNING
+        self.evaluator.forget()
+
+    def begin(self, x: Tensor, sampling: bool = False) -> None:
+        """Start afresh from the feasible point nearest to x."""
+        self.resting_at = x
+        self.forget()
+        if sampling or self.options.stochastic is True:
+            self.sampler = Stochastic(self.context, self.evaluator.space.start(x))
+            self.resting_at = None
+            return
+        if self.options.radius is None or not self.context.anchored:
+            self.context.anchor, self.context.anchored = x, True
+        y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
+        if math.inf == y.F:
+            raise self.evaluator.oracle.refusal or ValueError(
+                "the loss or its gradient is not finite at the current parameters: start inside "
+                "the loss's domain, and check the data and any prox for NaN or inf"
+            )
+        self.assumptions.begin(y)
+        self.assumptions.check_domain(y.x)
+        descent = Descent(self.context, y, max(*self.evaluator.lengths(y.x), 1.0))
+        descent.start_afresh(self.options.L0)
+        self.run, self.resting_at = Run(self.context, descent), None
+
+    def advance(self) -> None:
+        """One iteration."""
+        if self.run:
+            self._advance(self.run)
+        elif sampler := self.sampler:
+            sampler.step()
+            if sampler.settled:
+                self.begin(sampler.y)
+        self.context.tally.iteration += 1
+
+    def _advance(self, run: Run) -> None:
+        if memory := self.evaluator.memory:
+            memory.known = []  # a resumed run has no such products, and must not differ
+            if memory.torn:
+                memory.clear()
+        try:
+            run.advance()
+        except Changed:
+            self._changed(run)
+            # The new function gets a step of its own, unchecked: it may last no longer than this.
+            if self.run:
+                self.run.descent.advance()
+            elif self.sampler:
+                self.sampler.step()
+        self.evaluator.raised_at.clear()
+
+    def audit(self) -> None:
+        """Before a new ``minimize``: F may have changed meanwhile, or stopped changing."""
+        if run := self.run:
+            try:
+                self.assumptions.check_unchanged(run.y.x, run.y.F)
+            except Changed:
+                self._changed(run)
+        elif self.sampler and self.sampler.watches and self.assumptions.repeats(self.sampler.y):
+            self.begin(self.sampler.y)
+
+    def polish(self) -> None:
+        if self.run:
+            with suppress(Changed):  # the next step will find it
+                polish(self.run)
+        elif self.sampler:
+            self.sampler.polish()
+
+    def _changed(self, run: Run) -> None:
+        self.context.warn(Notice.CHANGED)
+        self.options.optimal_value = self.options.radius = None
+        keeps_changing, self.assumptions.wary = self.assumptions.wary > 0, WARY_STEPS
+        self.begin(run.y.x, sampling=keeps_changing and self.options.stochastic == "auto")
