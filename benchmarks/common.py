@@ -53,6 +53,10 @@ def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
     return torch.zeros(shape, dtype=dtype, requires_grad=True)
 
 
+class Arrived(Exception):
+    """Raised by a closure, to stop a solver that has got there."""
+
+
 class Trace:
     """A closure that records the objective at every call, and the time spent inside it."""
 
@@ -121,14 +125,16 @@ def _one_thread() -> None:
     torch.set_num_threads(1)
 
 
-def in_parallel(job: Any, arguments: list[tuple[Any, ...]], commit: str = "") -> dict[Any, Any]:
+def in_parallel(
+    job: Any, arguments: list[tuple[Any, ...]], commit: str = "", workers: int | None = None
+) -> dict[Any, Any]:
     """``job(*each)`` in one-thread processes, which import the package as of ``commit``, if any."""
     with tempfile.TemporaryDirectory() as folder:
         if commit:
             archive = subprocess.check_output(["git", "archive", commit, "torch_ufgm"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         sys.path.insert(0, folder)  # spawned processes inherit it
-        with ProcessPoolExecutor(None, get_context("spawn"), _one_thread) as pool:
+        with ProcessPoolExecutor(workers, get_context("spawn"), _one_thread) as pool:
             results = list(pool.map(job, *zip(*arguments, strict=True)))
         sys.path.remove(folder)
     return dict(zip(arguments, results, strict=True))

@@ -93,7 +93,7 @@ def specproj(name: str) -> tuple[Oracle, int, float]:
         while not (lu := factor(y - (shift := max(least, 0.0) + margin))):
             margin *= 4
         inverse = scipy.sparse.linalg.LinearOperator(L.shape, lu.solve, dtype=float)
-        (value,), v = scipy.sparse.linalg.eigsh(inverse, 1, which="LA", v0=start, tol=1e-7)
+        (value,), v = scipy.sparse.linalg.eigsh(inverse, 1, which="LA", v0=start, tol=1e-10)
         return 1e4 * (shift - 1 / value), 1e4 * v[:, 0] ** 2
 
     return oracle, 800, optima("specproj")[name]

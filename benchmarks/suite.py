@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
-from common import RELEASE, Trace, in_parallel, optima, table
+from common import RELEASE, Arrived, Trace, in_parallel, optima, table
 from peers import peer_for
 from problems import PROBLEMS
 from svm_sets import SETS
@@ -48,10 +48,6 @@ def ufgm(name):
         "own": 1e3 * (seconds - trace.seconds) / status.evaluations,
         "estimate": "met" if gap <= target else f"{estimate / gap:.2g}",
     }
-
-
-class Arrived(Exception):
-    pass
 
 
 def peer(name):

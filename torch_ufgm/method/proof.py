@@ -57,7 +57,8 @@ class Proof:
         if near and not certifier.intercepts:
             self.best = max(self.best, certifier.from_cuts([point.cut], point.x, step, ball))
         wait = max(CALLS_NEAR_THE_END, age // 16) if near else max(CALLS_PER_BOUND, age // 2)
-        if calls - self.tried_at >= wait and point.objective - self.best > target:
+        mixes = bool(ball) or not certifier.picky  # beside a norm, the tangent gets there first
+        if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
             self._raise_to(certifier.from_memory(point, step, search.outlook, target, ball))
         if near and (free := certifier.intercepts) and point.objective - self.best > target:
             # After a failure, probes get at most a third of the calls.
