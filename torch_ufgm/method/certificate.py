@@ -20,9 +20,10 @@ from .evaluator import ROUNDINGS, Evaluator
 from .intercepts import Intercepts
 from .step import Cut, Point
 
-FARSIGHT = 32  # the mix comes from a mirror step this many times as long as the method's own
-RUNGS = 6  # at the end that factor is applied up to this often, for a slope that nearly vanishes
-EXACT = 1e-6  # of the target: the accuracy of those last solves
+FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times the method's own
+CLIMB = 6  # otherwise from steps that grow by this factor, until the slope nearly vanishes
+RUNGS = 6  # times that the first is applied, or the square of the second
+EXACT = 1e-4  # of the target: the accuracy of those last solves
 LEAN = 1 / 4  # the share of the target that a lighter penalty may cost
 MOST_LEAN = 1e-2  # and the share of the penalty that it may take off
 
@@ -70,29 +71,39 @@ class Certifier:
         """A lower bound, or -inf. ``step`` and ``accuracy`` are those that the method works at."""
         memory = self.memory
         assert memory
-        w, best = memory.proof_weights if memory.proof_weights.any() else memory.weights, -math.inf
-        space, tolerance = self.lighter(y, target), max(target, accuracy) / 16
-        rough = accuracy > 16 * target  # then a rough mix will do
-        if last := accuracy <= target and bool(ball or not space.quadratic):
-            (size,) = self.evaluator.lengths(y.x)
-            step = min(step, max(size, 1.0) / y.steepness) if y.steepness else step
+        last, quadratic = accuracy <= target, self.space.quadratic
+        tolerance, best = max(target, accuracy) / 16, -math.inf
+        if last and (ball or not quadratic):
             tolerance = EXACT * target
-        for rung in range(1, RUNGS + 1 if last else 2):
+        # With a ridge one long step is a quadratic program, and best started from the last such.
+        # Newton's method for the rest does well only from the mix of a step not much shorter.
+        w = memory.proof_weights if quadratic and memory.proof_weights.any() else memory.weights
+        if quadratic:
+            rungs = range(1, RUNGS + 1 if last and ball else 2)
+            steps = [step * FARSIGHT**rung for rung in rungs]
+        else:
+            steps = [step * CLIMB**rung for rung in range(2 * RUNGS if last else 1)]
+        space, caution = self.lighter(y, target), memory.caution
+        for length in steps:
             with np.errstate(all="ignore"):
-                subproblem = Subproblem(memory, space, y.x, FARSIGHT**rung * step)
-                w, _ = subproblem.solve(w, tolerance, memory.newest if rough else None)
+                subproblem = Subproblem(memory, space, y.x, length)
+                w, above = subproblem.solve(
+                    w, tolerance, memory.newest if accuracy > 16 * target else None
+                )
             if not np.isfinite(w).all():
                 break
             memory.touch(w)
-            if rung == 1:
+            if length == steps[0]:
                 memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))
             mix = [memory.mix(w)]
             bound = self._best(
-                mix, self.intercepts.level(w) if self.intercepts else mix, y.x, step, ball
+                mix, self.intercepts.level(w) if self.intercepts else mix, y.x, length, ball
             )
             best, worse = max(best, bound), bound < best
-            if worse or y.objective - best <= target:
+            lost = not above.max() <= max(target, accuracy)  # the solve did not get there
+            if worse or lost or y.objective - best <= target:
                 break
+        memory.caution = caution
         return best
 
     def from_probes(self, search: QuasiNewton, target: float) -> float:

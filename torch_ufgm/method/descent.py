@@ -142,7 +142,9 @@ class Descent:
         """They go on where they left off, unless the search has since come much closer."""
         search.stop()
         self.comeback = self.begun + COMEBACK * (self.evaluator.calls - self.begun)
-        eps = max(min(self.epoch.eps, HANDOVER * search.outlook), self._least_eps())
+        eps = self.epoch.eps
+        if not self.restarts.start - self.y.objective < eps / 2:
+            eps = max(min(eps, HANDOVER * search.outlook), self._least_eps())
         self.epoch = Epoch.at(self.y, eps, self.epoch.L)
         self.restarts = Adaptive(self.y.objective, self.restarts.weight, self.restarts.steps)
 
@@ -164,7 +166,9 @@ class Descent:
         self.stuck, self.stepped = rejected == MAX_BACKTRACKS, epoch
         self.epoch = self._following(epoch) if epoch.steps > self.epoch.steps else epoch
         tally.restarts += self.epoch.steps < epoch.steps
-        inviting = evaluator.roughness < SMOOTH or not self.assumptions.convex
+        inviting = (
+            evaluator.roughness < SMOOTH and not self.epoch.A
+        ) or not self.assumptions.convex
         if self.search and inviting and evaluator.calls >= self.comeback and not self.stuck:
             self._let_search_lead()
 

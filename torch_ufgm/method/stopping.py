@@ -12,7 +12,12 @@ PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps i
 SLOW_AIM = 6  # until then, patience is this many times longer
 RETRY_AFTER = 2 / 3  # of the patience: the rest is for a fresh start
 RETRY_CALLS = 300  # which may overrun it up to this, as a new run would before it gave up
-SLOWEST = 0.9  # gains are taken to shrink at least this fast, from one sixth of the run to the next
+WINDOWS = (
+    1 / 6,
+    1 / 3,
+)  # of the run: the gains of the last such span are set against the one before
+SLOWING = 2  # gains seldom shrink geometrically for long, so their sum is taken this many times,
+MOST_LEFT = 9  # but as at most this many of the last. A stalled run then puts it within the target
 HISTORY_SPACING = 64  # records thin out to one in this share of the run's length
 
 
@@ -72,11 +77,14 @@ class Progress:
 
     def estimate(self, calls: int, objective: float) -> float:
         """What is left to gain, if the gains go on shrinking as they have lately."""
-        window = max((calls - self.begun) / 6, 1)
-        places = (bisect.bisect(self.history, [calls - n * window, math.inf]) for n in (1, 2))
+        spans = (max((calls - self.begun) * share, 1) for share in WINDOWS)
+        return max(self.aim, *(self._extrapolated(calls, objective, span) for span in spans))
+
+    def _extrapolated(self, calls: int, objective: float, span: float) -> float:
+        places = (bisect.bisect(self.history, [calls - n * span, math.inf]) for n in (1, 2))
         before, long_before = (self.history[i - 1][1] if i else self.first for i in places)
         recent, earlier = before - objective, long_before - before
         if not recent > 0:
-            return self.aim
-        ratio = min(recent / earlier, SLOWEST) if earlier > 0 else SLOWEST
-        return max(recent * ratio / (1 - ratio), self.aim)
+            return 0.0
+        ratio = recent / earlier if earlier > 0 else 1.0
+        return recent * min(SLOWING * ratio / max(1 - ratio, 1 / MOST_LEFT), MOST_LEFT)
