@@ -13,7 +13,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_ufgm import UFGM, losses, prox
+from torch_ufgm import UFGM, constraints, losses, prox
 
 X, y = map(torch.tensor, classification())
 TARGETS = torch.stack([y, X[:, 4].sign() * y, -y], 1)  # three outputs shard unevenly
@@ -91,6 +91,46 @@ def checkpoints(wrap, folder):
     assert torch.equal(fresh.steps(6).weight(), job.steps(6).weight())
 
 
+class Wide(Job):
+    """More kinks and more unknowns than the memory has cuts; perhaps a smooth loss, or a cap."""
+
+    def __init__(self, wrap=None, kind="hinge", **options):
+        torch.manual_seed(0)
+        self.X, self.kind = torch.randn(400, 60, dtype=torch.float64), kind
+        self.y = (self.X[:, :3] + torch.randn(400, 3)).sign()
+        self.linear = torch.nn.Linear(60, 3, dtype=torch.float64)
+        self.model = wrap(self.linear) if wrap else self.linear
+        self.rows = slice(dist.get_rank(), None, 2) if wrap else slice(None)
+        op = prox.L1(0.01) if kind == "smooth" else prox.Ridge(0.05)
+        groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
+        self.optimizer, self.closure = UFGM(groups, eps=1e-7, **options), Counted(self.loss)
+
+    def loss(self):
+        scores, y = self.model(self.X[self.rows]), self.y[self.rows]
+        if self.kind == "smooth":
+            return torch.nn.functional.softplus(-y * scores).mean()
+        return losses.hinge(scores, y) + (
+            constraints.at_most(scores, 1.5) if self.kind == "capped" else 0
+        )
+
+
+def curvature_and_multipliers(wrap):
+    for kind in ("smooth", "hinge", "capped"):
+        expected, status = Wide(kind=kind).minimize(), Wide(wrap, kind).minimize()
+        assert status.outcome == expected.outcome == "certified", (status, expected)
+        assert status.objective == pytest.approx(expected.objective, abs=2e-7)
+        assert gathered(status) == [status, status]
+    job, own, foreign = Wide(wrap).steps(8), Wide(wrap), Wide(wrap)
+    for fresh in (own, foreign):
+        fresh.model.load_state_dict(job.model.state_dict())
+        state = job.optimizer.state_dict()
+        if fresh is foreign:  # as when only the first rank saves
+            state["param_groups"] = gathered(state["param_groups"])[0]
+        fresh.optimizer.load_state_dict(state)
+    assert torch.equal(own.steps(8).weight(), job.steps(8).weight())
+    assert foreign.minimize().objective == pytest.approx(job.minimize().objective, abs=2e-7)
+
+
 def independent_optimizers():
     status = Job(rows=slice(20 + 20 * dist.get_rank()), outputs=1).minimize()
     first, second = gathered(status)
@@ -124,6 +164,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
     for wrapper in (DistributedDataParallel, fully_shard):
         equals_one_process(wrapper)
+        curvature_and_multipliers(wrapper)
         checkpoints(wrapper, f"{sys.argv[1]}/{wrapper.__name__}")
     independent_optimizers()
     refusals()

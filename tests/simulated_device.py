@@ -12,7 +12,7 @@ from operators import CASES, SHAPE
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from torch_ufgm import UFGM, losses, prox
+from torch_ufgm import UFGM, constraints, losses, prox
 
 _setup_privateuseone_for_python_backend("accel")
 torch.set_num_threads(1)
@@ -86,14 +86,15 @@ def moved(values):
     return OnDevice(torch.as_tensor(values).clone())
 
 
-def train(op, steps=40, columns=20_000, intercept=True, **options):
+def train(op, steps=40, columns=20_000, intercept=True, rows=30, cap=None, **options):
     rng = np.random.default_rng(0)
-    X, y = moved(rng.normal(size=(30, columns))), moved(np.sign(rng.normal(size=30)))
+    X, y = moved(rng.normal(size=(rows, columns))), moved(np.sign(rng.normal(size=rows)))
     w, b = moved(np.zeros(columns)).requires_grad_(), moved(np.zeros(())).requires_grad_(intercept)
     optimizer = UFGM([{"params": [w], "prox": op}, {"params": [b]}], eps=1e-9, **options)
 
     def closure():
         loss = losses.hinge(X @ w + b, y, reduction="sum")
+        loss = loss if cap is None else loss + constraints.at_most(w.sum(), cap)
         loss.backward()
         return loss
 
@@ -147,6 +148,9 @@ if __name__ == "__main__":
         "l1": train(prox.L1(1.0)),
         "l1, no memory": train(prox.L1(1.0), memory=0),
         "box": train(prox.Box(-1e-4, 1e-4), steps=20),
+        "simplex": train(prox.Simplex(), steps=20),
+        "many kinks": train(prox.Ridge(1.0), steps=20, columns=200, rows=20_000),
+        "constraint": train(prox.Ridge(1.0), steps=20, columns=200, cap=-1.0),
         "l1 ball": train(prox.L1Ball(0.5), steps=20),
     }
     print(json.dumps(runs, indent=1))

@@ -14,7 +14,7 @@ import torch
 from operators import CASES, SHAPE
 from problems import Counted, parameter
 
-from torch_ufgm import UFGM, UFGMWarning, prox
+from torch_ufgm import UFGM, UFGMWarning, constraints, nonsmooth, prox
 
 BUDGET = 3000
 # Of residuals r: in torch, and in cvxpy.
@@ -30,6 +30,26 @@ LOSSES = {
     "hinge": (lambda r: r.relu().sum(), lambda r: cp.sum(cp.pos(r))),
     "largest": (lambda r: 9 * r.abs().max(), lambda r: 9 * cp.norm_inf(r)),
     "norm": (lambda r: 5 * r.norm(), lambda r: 5 * cp.norm(r)),
+}
+NAMED = {
+    "absolute": lambda r: nonsmooth.abs(r).sum(),
+    "hinge": lambda r: nonsmooth.relu(r).sum(),
+    "largest": lambda r: 9 * nonsmooth.max(nonsmooth.abs(r)),
+    "norm": lambda r: 5 * nonsmooth.norm(r),
+}
+# Of u = B (x − x₀) for a feasible x₀: in torch, and in cvxpy.
+CONSTRAINTS = {
+    "none": (lambda u: 0, lambda u: []),
+    "linear": (lambda u: constraints.at_most(u, 0.1), lambda u: [u <= 0.1]),
+    "equal": (lambda u: constraints.equal(u[:2], 0), lambda u: [u[:2] == 0]),
+    "quadratic": (
+        lambda u: constraints.at_least(-u @ u, -0.5),
+        lambda u: [cp.sum_squares(u) <= 0.5],
+    ),
+    "kinked": (
+        lambda u: constraints.at_most(nonsmooth.abs(u).sum(), 1),
+        lambda u: [cp.norm1(u) <= 1],
+    ),
 }
 
 
@@ -55,18 +75,28 @@ class Trial:
         else:
             self.labels = np.ones(80)
         self.start = rng.normal(size=SHAPE) * pick(0, 0.3)
+        self.named = self.loss in NAMED and pick(False, True, True)
+        self.copies = pick(1, 2, 2) if self.named else 1  # more kinks than a memory has cuts
+        self.constraint = pick(*["none"] * 6, *CONSTRAINTS) if self.memory == "auto" else "none"
+        self.B, inner = rng.normal(size=(6, 16)), torch.tensor(rng.normal(size=SHAPE)).flatten()
+        if self.op != "none":  # a mean of two points, for room around it
+            ends = [CASES[self.op].op.prox(way * inner.view(SHAPE)) for way in (1, -1)]
+            inner = sum(ends).flatten() / 2
+        self.level = self.B @ inner.numpy()
 
     def __str__(self):
         return str({k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)})
 
     def value(self, x, b):
         r = cp.multiply(self.labels, self.A @ cp.vec(x, order="C") + b) - self.c
-        penalty, constraints = CASES[self.op].model(x) if self.op != "none" else (0, [])
-        return LOSSES[self.loss][1](r) + penalty, constraints
+        penalty, limits = CASES[self.op].model(x) if self.op != "none" else (0, [])
+        limits += CONSTRAINTS[self.constraint][1](self.B @ cp.vec(x, order="C") - self.level)
+        return LOSSES[self.loss][1](r) + penalty, limits
 
     def run(self):
         """The status, the warnings, and the unscaled objective at the result, in float64."""
         A, c, labels = (torch.tensor(a, dtype=self.dtype) for a in (self.A, self.c, self.labels))
+        B, level = (torch.tensor(a, dtype=self.dtype) for a in (self.B, self.level))
         x, b = parameter(self.start, self.dtype), parameter(0.0, self.dtype)
         op = CASES[self.op].op if self.op != "none" else None
         scaled = op if op is None or op._is_set else prox.Scale(op, self.scale)
@@ -74,9 +104,17 @@ class Trial:
 
         def loss(dtype=self.dtype, cancels=self.cancels):
             r = labels.to(dtype) * (A.to(dtype) @ x.flatten().to(dtype) + b) - c.to(dtype)
-            return (LOSSES[self.loss][0](r) + cancels) - cancels
+            f = NAMED[self.loss] if self.named else LOSSES[self.loss][0]
+            total = sum(f(r) for _ in range(self.copies)) / self.copies
+            u = B.to(dtype) @ x.flatten().to(dtype) - level.to(dtype)
+            return (total + cancels) - cancels + CONSTRAINTS[self.constraint][0](u)
 
-        optimizer = UFGM(groups, eps=self.accuracy * self.scale, memory=self.memory)
+        optimizer = UFGM(
+            groups,
+            eps=self.accuracy * self.scale,
+            memory=self.memory,
+            max_violation=self.accuracy / 10,
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UFGMWarning)
             status = optimizer.minimize(
@@ -90,8 +128,8 @@ class Trial:
 def untruths(seed):
     """The run's outcome, and what it got wrong."""
     trial = Trial(seed)
-    objective, constraints = trial.value(cp.Variable(SHAPE), cp.Variable() * trial.intercept)
-    problem = cp.Problem(cp.Minimize(objective), constraints)
+    objective, limits = trial.value(cp.Variable(SHAPE), cp.Variable() * trial.intercept)
+    problem = cp.Problem(cp.Minimize(objective), limits)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -106,14 +144,17 @@ def untruths(seed):
     slack = (1e-8 if problem.status == cp.OPTIMAL else 1e-6) * (1 + abs(optimum))
     slack += 4 * torch.finfo(trial.dtype).eps * abs(optimum)
     noise = torch.finfo(trial.dtype).eps * (abs(optimum) + trial.cancels + abs(trial.offset))
-    expected = ("UFGM ended on its budget", "UFGM stalled", "The target is large")
+    expected = ("UFGM ended on its budget", "UFGM ended stalled", "The target is large")
+    expected += ("The run ended with a constraint missed",) * (status.violation > target / 10)
     found = {
         "a false bound": status.lower_bound / trial.scale - trial.offset > optimum + slack,
         "a false gap": gap > status.gap / trial.scale + slack,
         "a false warning": any(not text.startswith(expected) for text in said),
-        "a false alarm": any(text.startswith("UFGM stalled") for text in said)
+        "a false alarm": any(text.startswith("UFGM ended stalled") for text in said)
         and gap < target / 10,
         "an early stall": status.outcome == "stalled" and gap > 100 * target + slack,
+        "a false verdict": status.outcome == "infeasible"
+        or (status.outcome == "certified" and status.violation > target / 10),
         "a false limit": status.outcome == "precision_limit" and gap > 100 * (target + 16 * noise),
     }
     report = f"seed {seed}, true gap {gap:.1e}: {trial}\n  {status}\n  {[s[:40] for s in said]}"

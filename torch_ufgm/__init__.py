@@ -1,6 +1,6 @@
 """Nesterov's Universal Fast Gradient Method as a PyTorch optimizer."""
 
-from . import datasets, losses, prox, theory
+from . import constraints, datasets, losses, nonsmooth, prox, theory
 from .batches import full_batch_closure
 from .monitor import TensorBoardMonitor
 from .optimizer import UFGM
@@ -12,9 +12,11 @@ __all__ = [
     "Status",
     "TensorBoardMonitor",
     "UFGMWarning",
+    "constraints",
     "datasets",
     "full_batch_closure",
     "losses",
+    "nonsmooth",
     "prox",
     "theory",
 ]

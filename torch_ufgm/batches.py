@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .method.multipliers import current
+
 
 def full_batch_closure(
     optimizer: torch.optim.Optimizer,
@@ -46,6 +48,8 @@ def full_batch_closure(
             for p in group["params"]:
                 if p.grad is not None:
                     p.grad /= count
+        if multipliers := current():
+            multipliers.rescale(1 / count)
         return total / count
 
     return closure

@@ -6,13 +6,15 @@ weights), ``"sum"`` or ``"none"``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from . import nonsmooth
 from .eigen import leading_eigenvector
+from .kinks import named
 
 __all__ = [
     "epsilon_insensitive",
@@ -22,6 +24,7 @@ __all__ = [
     "multiclass_hinge",
     "pinball",
     "squared_hinge",
+    "total_variation",
 ]
 
 _passed = WeakTensorKeyDictionary()  # tensor -> the check it passed, and its version then
@@ -78,21 +81,21 @@ def _violation(input: Tensor, target: Tensor) -> Tensor:
         lambda y: (y == 1) | (y + 1 == 0),
         "hinge labels must be -1 or +1: turn labels y of 0 and 1 into 2 * y - 1",
     )
-    return (1 - target * input).relu()
+    return 1 - target * input
 
 
 def hinge(
     input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
 ) -> Tensor:
     """``max(0, 1 − target · input)``, for labels of −1 and +1."""
-    return _reduce(_violation(input, target), weight, reduction)
+    return _reduce(nonsmooth.relu(_violation(input, target)), weight, reduction)
 
 
 def squared_hinge(
     input: Tensor, target: Tensor, weight: Tensor | None = None, reduction: str = "mean"
 ) -> Tensor:
     """``max(0, 1 − target · input)²``, for labels of −1 and +1."""
-    return _reduce(_violation(input, target).square(), weight, reduction)
+    return _reduce(_violation(input, target).relu().square(), weight, reduction)
 
 
 def multiclass_hinge(
@@ -111,7 +114,7 @@ def multiclass_hinge(
     _require(target, lambda y: (y >= 0) & (y < classes), f"classes must be 0 to {classes - 1}")
     own = target.long().unsqueeze(1)
     margins = (1 + input - input.gather(1, own)).scatter(1, own, 0.0)
-    return _reduce(margins.amax(1), weight, reduction)
+    return _reduce(nonsmooth.max(margins, 1), weight, reduction)
 
 
 def epsilon_insensitive(
@@ -124,7 +127,9 @@ def epsilon_insensitive(
     """``max(0, |target − input| − epsilon)``."""
     if not epsilon >= 0:
         raise ValueError(f"epsilon must not be negative, got {epsilon}")
-    return _reduce((_residual(input, target).abs() - epsilon).relu(), weight, reduction)
+    r = _residual(input, target)
+    losses = named(lambda r: (r.abs() - epsilon).relu(), r, "interval", -1.0, 1.0, float(epsilon))
+    return _reduce(losses, weight, reduction)
 
 
 def pinball(
@@ -138,7 +143,9 @@ def pinball(
     if not 0 <= quantile <= 1:
         raise ValueError(f"quantile must be between 0 and 1, got {quantile}")
     r = _residual(input, target)
-    return _reduce(torch.maximum(quantile * r, (quantile - 1) * r), weight, reduction)
+    slopes = float(quantile) - 1, float(quantile)
+    losses = named(lambda r: torch.maximum(slopes[1] * r, slopes[0] * r), r, "interval", *slopes)
+    return _reduce(losses, weight, reduction)
 
 
 def lp(
@@ -147,7 +154,27 @@ def lp(
     """``|target − input| ** p`` for p from 1 to 2, whose sum is the ℓp norm to the power p."""
     if not 1 <= p <= 2:
         raise ValueError(f"p must be between 1 and 2, got {p}")
-    return _reduce(_residual(input, target).abs().pow(p), weight, reduction)
+    r = _residual(input, target)
+    return _reduce(nonsmooth.abs(r) if p == 1 else r.abs().pow(p), weight, reduction)
+
+
+def total_variation(x: Tensor, dims: int | Sequence[int], isotropic: bool = False) -> Tensor:
+    """The sum of the absolute differences between neighbours along each of ``dims``.
+
+    With ``isotropic``, each entry's differences along all of them count by their ℓ2 norm. Those
+    that would reach past the last entry are zero.
+    """
+    dims = [dims] if isinstance(dims, int) else list(dims)
+    if (
+        not dims
+        or not all(-x.ndim <= dim < x.ndim for dim in dims)
+        or len({d % x.ndim for d in dims}) < len(dims)
+    ):
+        raise ValueError(f"dims must be distinct dimensions of shape {tuple(x.shape)}, got {dims}")
+    if not isotropic:
+        return torch.stack([nonsmooth.abs(x.diff(dim=dim)).sum() for dim in dims]).sum()
+    differences = [x.diff(dim=dim, append=x.narrow(dim, -1, 1)) for dim in dims]
+    return nonsmooth.norm(torch.stack(differences), 0).sum()
 
 
 def largest_eigenvalue(

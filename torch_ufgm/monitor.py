@@ -54,7 +54,7 @@ class TensorBoardMonitor:
         self._optimizer, self._every = optimizer, whole("every", every, 1)
         self._writer = open_writer(log)
         self._owns_writer = self._writer is not log
-        self._written = optimizer.status
+        self._written, self._constrained = optimizer.status, False
         optimizer._observers.append(self._observe)
 
     def _observe(self, ended: bool) -> None:
@@ -64,6 +64,9 @@ class TensorBoardMonitor:
             self._written = status
             write_status(self._writer, status)
             self._write_sparsity(status.iteration)
+            self._constrained |= status.violation > 0
+            if self._constrained:
+                self._writer.add_scalar("ufgm/violation", status.violation, status.iteration)
         if ended:
             self._writer.flush()
 

@@ -50,6 +50,8 @@ class UFGM(torch.optim.Optimizer):
             or of DTensor parameters; None keeps plain parameters independent.
         stochastic: True if each closure call draws a new batch; False if none does. ``"auto"``
             takes stochastic steps for as long as the function keeps changing.
+        smoothing: whether to keep multipliers for the kinks of ``nonsmooth`` and ``losses``.
+        max_violation: how far a certified result may miss one of the closure's ``constraints``.
     """
 
     # GradScaler then leaves a mark before it calls step, instead of passing scaled gradients.
@@ -70,10 +72,23 @@ class UFGM(torch.optim.Optimizer):
         projection: Any = None,
         process_group: Any = "auto",
         stochastic: bool | str = "auto",
+        smoothing: bool = True,
+        max_violation: float = 1e-6,
     ) -> None:
         if process_group not in ("auto", None) and not hasattr(process_group, "rank"):
             raise TypeError(f'process_group must be "auto", None or a group, got {process_group!r}')
-        self._options = Options(eps, rtol, L0, memory, restart, optimal_value, radius, stochastic)
+        self._options = Options(
+            eps,
+            rtol,
+            L0,
+            memory,
+            restart,
+            optimal_value,
+            radius,
+            stochastic,
+            smoothing,
+            max_violation,
+        )
         self._process_group = process_group
         # The run lives in a session, built at the first step, once wrappers and devices are
         # settled. Until then a loaded one waits as a snapshot.
@@ -107,6 +122,11 @@ class UFGM(torch.optim.Optimizer):
             return self._session.solver.status()
         return self._snapshot.status if self._snapshot else Status()
 
+    @property
+    def multipliers(self) -> list[Tensor]:
+        """An estimate of each constraint's Lagrange multipliers, in the closure's order."""
+        return self._current_session().solver.multipliers()
+
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """One iteration. Leaves the iterate in the parameters and returns the loss there."""
         with self._running(closure) as solver:
@@ -138,9 +158,11 @@ class UFGM(torch.optim.Optimizer):
         status = self.status
         if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
             warnings.warn(f"UFGM ended on its {status}", UFGMWarning, stacklevel=2)
-        elif status.outcome is Outcome.STALLED and status.target < status.estimated_gap < math.inf:
+        elif status.outcome is Outcome.INFEASIBLE or (
+            status.outcome is Outcome.STALLED and status.target < status.estimated_gap < math.inf
+        ):
             # An estimate of inf comes with a warning of its own, which names the cause.
-            warnings.warn(f"UFGM {status}", UFGMWarning, stacklevel=2)
+            warnings.warn(f"UFGM ended {status}", UFGMWarning, stacklevel=2)
         return status
 
     def _iterate(self, closure: Closure, bar: tqdm, spent: int) -> None:

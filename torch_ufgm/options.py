@@ -42,6 +42,8 @@ class Options:
     optimal_value: float | None
     radius: float | None
     stochastic: bool | str = "auto"
+    smoothing: bool = True
+    max_violation: float = 1e-6
 
     def __post_init__(self) -> None:
         self.rtol = _real("rtol", self.rtol)
@@ -58,9 +60,13 @@ class Options:
             raise ValueError(f"radius must be positive, got {self.radius}")
         if self.memory != "auto":
             self.memory = whole('memory, unless "auto",', self.memory, 0)
-        if self.restart not in (True, False):
-            raise TypeError(f"restart must be True or False, got {self.restart!r}")
-        self.restart = bool(self.restart)
+        self.max_violation = _real("max_violation", self.max_violation)
+        if self.max_violation <= 0:
+            raise ValueError(f"max_violation must be positive, got {self.max_violation}")
+        for name in ("restart", "smoothing"):
+            if (value := getattr(self, name)) not in (True, False):
+                raise TypeError(f"{name} must be True or False, got {value!r}")
+            setattr(self, name, bool(value))
         if self.stochastic not in (True, False, "auto"):
             raise TypeError(f'stochastic must be True, False or "auto", got {self.stochastic!r}')
         self.stochastic = "auto" if self.stochastic == "auto" else bool(self.stochastic)

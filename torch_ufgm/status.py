@@ -17,6 +17,7 @@ class Outcome(str, Enum):
     STALLED = "stalled"
     PRECISION_LIMIT = "precision_limit"
     BUDGET = "budget"
+    INFEASIBLE = "infeasible"
 
     def __str__(self) -> str:
         return self.value
@@ -28,6 +29,7 @@ _MEANING = {
     Outcome.STALLED: " Progress has stopped, with no proof.",
     Outcome.PRECISION_LIMIT: " Rounding hides further progress: use float64, or a looser target.",
     Outcome.BUDGET: " Call minimize again, or raise max_evals, to go on.",
+    Outcome.INFEASIBLE: " It appears that the constraints cannot be met: no price helps.",
 }
 
 
@@ -46,11 +48,16 @@ class Status:
     outcome: Outcome = Outcome.RUNNING
     estimated_gap: float = math.inf  # a guess from the run's last gains, not a proof
     target: float = math.nan  # the gap that eps and rtol ask for
+    violation: float = 0.0  # the largest miss of a constraint in the closure
 
     def __str__(self) -> str:
         gap = f"at most {self.gap:.2g} above the optimum" if self.gap < math.inf else "gap unknown"
+        gap += f", constraints missed by {self.violation:.2g}" if self.violation else ""
         guess = ""
-        if self.outcome not in (Outcome.RUNNING, Outcome.CERTIFIED) and self.target >= 0:
+        if (
+            self.outcome not in (Outcome.RUNNING, Outcome.CERTIFIED, Outcome.INFEASIBLE)
+            and self.target >= 0
+        ):
             met = "met" if self.estimated_gap <= self.target else "not met"
             guess = (
                 f" The target was probably {met}: the estimated gap is {self.estimated_gap:.1g}."

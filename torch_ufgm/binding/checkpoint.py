@@ -3,7 +3,8 @@
 Each trainable parameter's state holds its part of the ``VECTORS``, and of the memory's rows as
 ``"cuts"``, along an extra last dimension; ``state.py`` says what is in them. The first group holds
 ``"version"`` and ``"run"``, a JSON string with the keys of ``fields.py``. So a checkpoint has only
-tensors and plain values, and no number is cast on loading.
+tensors and plain values, and no number is cast on loading. With multipliers, ``"run"`` is a pair of
+that string and their tensors, which torch.distributed.checkpoint treats as one object.
 
 torch.distributed.checkpoint loads by filling in a fresh optimizer's ``state_dict``. So these keys
 and shapes are the same for a fresh optimizer as for a used one, and in every version.
@@ -39,6 +40,7 @@ class Snapshot:
 
     host: dict[str, Any]
     state: list[dict[str, Tensor]] = field(default_factory=list)  # per trainable parameter
+    own: live.Own = field(default_factory=dict)  # the saving rank's multipliers
 
     @property
     def options(self) -> Options:
@@ -55,7 +57,16 @@ class Snapshot:
 
     def copy(self) -> Snapshot:
         state = [{name: part.detach().clone() for name, part in s.items()} for s in self.state]
-        return replace(self, state=state)
+        return replace(self, state=state, own=_cloned(self.own))
+
+
+def _cloned(own: Any, like: Tensor | None = None) -> Any:
+    """A copy of nested dictionaries and lists of tensors, on the device of ``like``."""
+    if isinstance(own, dict):
+        return {key: _cloned(value, like) for key, value in own.items()}
+    if isinstance(own, list):
+        return [_cloned(value, like) for value in own]
+    return own if own is None else own.to((own if like is None else like).device, copy=True)
 
 
 def _header(options: Options, status: Status) -> dict[str, Any]:
@@ -105,6 +116,8 @@ def capture(session: Session) -> Snapshot:
     vectors: live.Vectors = {}
     if solver.run:
         host["run"], vectors = live.save_run(solver.run)
+        if own := live.own_tensors(solver.run):
+            host["owner"], snapshot.own = session.oracle.ranks.rank, _cloned(own)
     elif solver.sampler:
         host["sampler"], vectors = live.save_sampler(solver.sampler)
     for name, vector in (vectors | {"anchor": context.anchor}).items():
@@ -152,7 +165,11 @@ def resume(session: Session, snapshot: Snapshot) -> None:
         if host["anchored"]:
             context.anchor, context.anchored = fetch("anchor"), True
         if "run" in host:
-            live.load_run(session.solver, host["run"], fetch, fill)
+            live.load_run(session.solver, host["run"], _cloned(snapshot.own, like), fetch, fill)
+        if "owner" in host and session.solver.run:
+            foreign = like.new_full((), host["owner"] != session.oracle.ranks.rank)
+            if session.oracle.read(foreign)[0]:
+                live.disown(session.solver.run)
 
 
 def pack(param_groups: Groups, snapshot: Snapshot) -> dict[str, Any]:
@@ -162,7 +179,8 @@ def pack(param_groups: Groups, snapshot: Snapshot) -> dict[str, Any]:
         indices = list(range(start, start := start + len(group["params"])))
         trainable += [i for i, p in zip(indices, group["params"], strict=True) if p.requires_grad]
         packed.append({k: v for k, v in group.items() if k not in HOOKS} | {"params": indices})
-    packed[0] |= {"version": VERSION, "run": json.dumps(snapshot.host)}
+    text = json.dumps(snapshot.host)
+    packed[0] |= {"version": VERSION, "run": (text, snapshot.own) if snapshot.own else text}
     return {"state": dict(zip(trainable, snapshot.state, strict=True)), "param_groups": packed}
 
 
@@ -183,7 +201,9 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
     params = [p for group in param_groups for p in group["params"]]
     pairs = [(key, p) for key, p in zip(keys, params, strict=True) if p.requires_grad]
     try:
-        snapshot = Snapshot(migrated(json.loads(saved_groups[0]["run"]), version))
+        run = saved_groups[0]["run"]
+        text, multipliers = (run, {}) if isinstance(run, str) else run
+        snapshot = Snapshot(migrated(json.loads(text), version), own=multipliers)
         rows = capacity(snapshot.options, [p for _, p in pairs])
         _ = snapshot.status
     except (KeyError, TypeError, ValueError) as error:

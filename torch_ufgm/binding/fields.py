@@ -16,20 +16,32 @@ def _table(*keys: str, **renamed: str) -> Table:
     return {key: key for key in keys} | renamed
 
 
-OPTIONS = _table("eps", "rtol", "L0", "memory", "restart", "optimal_value", "radius", "stochastic")
+OPTIONS = _table(
+    "eps",
+    "rtol",
+    "L0",
+    "memory",
+    "restart",
+    "optimal_value",
+    "radius",
+    "stochastic",
+    "smoothing",
+    "max_violation",
+)
 STATUS = _table(
     *("iteration", "evaluations", "objective", "lower_bound", "gap", "L", "restarts"),
-    *("backtracks", "outcome", "estimated_gap", "target"),
+    *("backtracks", "outcome", "estimated_gap", "target", "violation"),
 )
 TALLY = _table("iteration", "restarts", "backtracks", "warned")
 BELIEFS = _table("convex", "convex_domain", "wary")
 
 # A run. Points, cuts and epochs are immutable, so their keys are passed to their constructors.
 POINT = _table("F", "psi", "steepness")
+NAMED = _table("shortfall", "charge", "penalty", "faults", "pinched", "violation")
 CUT = _table("offset", "error")
 EPOCH = _table("eps", "L", "A", "travelled", "steps")
 RUN = _table("cold", "blocked")
-DESCENT = _table("begun", "scale", "L0", "first_F", "comeback", "monotone")
+DESCENT = _table("begun", "scale", "L0", "first_F", "comeback", "monotone", "kinks")
 RESTARTS = _table("start", "weight", "steps", "early_A", "early_gain")
 EVIDENCE = _table("overshoot", "clamped", "roughness", "failures")
 ACCURACY = _table("witness_F", "witnessed", "slack", "noise", "measured")
@@ -49,6 +61,11 @@ PROGRESS = _table(
 MEMORY = _table("count", "limit", "clock", "newest", "caution", "allowance")
 PER_CUT = _table("offsets", "errors", "last_used", "weights", "proof_weights", "stale")
 SEARCH = _table("stretch", "outlook", "L", "stride", "boldness")
+SMOOTHER = _table(
+    "active", "stale", "begun", "steps", "first_gradient", "first_shortfall", "setbacks", "strikes"
+)
+MULTIPLIERS = _table("sigma", "unit", "complete", "regauge", "promised", "shapes")
+PRICING = _table("stale", "record", "eased", "futile")
 GUARD = _table("offset", "error", "A", "L", "calls")
 
 # Stochastic steps, in place of a run.

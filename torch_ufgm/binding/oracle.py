@@ -32,7 +32,7 @@ class ClosureOracle:
     def __init__(self, layout: Layout, ranks: Ranks) -> None:
         self.layout, self.ranks = layout, ranks
         self.read, self.gather, self.total = ranks.read, ranks.gather, ranks.total
-        self.agree, self.sharded = ranks.agree, ranks.shards > 1
+        self.agree, self.largest, self.shards = ranks.agree, ranks.largest, ranks.shards
         self.evaluations = 0
         self.precision = torch.finfo(layout.params[0].dtype).eps
         self.closure: Closure | None = None

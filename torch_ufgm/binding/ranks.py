@@ -69,6 +69,10 @@ class Ranks:
         groups, replicas = tuple(mesh.get_all_groups()), mesh.size() // shards
         return cls(groups, replicas, shards, shard, _sharding_modules(params))
 
+    @property
+    def rank(self) -> int:
+        return dist.get_rank() if self.groups else 0
+
     def drop_gathered(self) -> None:
         """After a forward pass with no backward, FSDP2 would go on using the old weights."""
         for module in self.modules:
@@ -88,6 +92,12 @@ class Ranks:
             for group in self.groups:
                 dist.all_reduce(tensor, group=group)
         return tensor
+
+    def largest(self, tensor: Tensor) -> Tensor:
+        """The maximum over all ranks, in the form that ``read`` gives back unchanged."""
+        for group in self.groups:
+            dist.all_reduce(tensor, dist.ReduceOp.MAX, group=group)
+        return tensor / self.shards
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over shards, of what replicas hold alike."""

@@ -13,6 +13,8 @@ There are always the same seven vectors and the same rows, whose meaning depends
 | anchor   | x₀                    | x₀                      |                              |
 
 The rows hold the cuts, then from the end the guard's mean slope and the search's pairs.
+
+Multipliers have shapes of their own and belong to one rank, so they are saved apart.
 """
 
 from __future__ import annotations
@@ -25,6 +27,7 @@ from torch import Tensor
 from ..arrays import on_device
 from ..method.cuts.memory import Memory
 from ..method.descent import Descent
+from ..method.multipliers import Reading, Term
 from ..method.run import Run
 from ..method.solver import Solver
 from ..method.step import Cut, Epoch, Point
@@ -34,19 +37,26 @@ from .fields import named, put, taken
 
 Saved = dict[str, Any]
 Vectors = dict[str, Tensor | None]
+Own = dict[str, Any]
 Fetch = Callable[[str], Tensor]
 
 
 def _save_point(point: Point) -> Saved:
-    return taken(point, fields.POINT) | {"cut": taken(point.cut, fields.CUT)}
+    return taken(point, fields.POINT) | {
+        "cut": taken(point.cut, fields.CUT),
+        "named": taken(point.named, fields.NAMED),
+    }
 
 
 def _cut(saved: Saved, slope: Tensor) -> Cut:
     return Cut(slope=slope, **named(saved, fields.CUT))
 
 
-def _point(saved: Saved, x: Tensor, slope: Tensor) -> Point:
-    return Point(x, cut=_cut(saved["cut"], slope), **named(saved, fields.POINT))
+def _point(saved: Saved, x: Tensor, slope: Tensor, duals: Tensor | None) -> Point:
+    reading = Reading(**named(saved.get("named", {}), fields.NAMED))
+    return Point(
+        x, cut=_cut(saved["cut"], slope), named=reading, duals=duals, **named(saved, fields.POINT)
+    )
 
 
 def _parts(run: Run) -> list[tuple[str, Any, fields.Table]]:
@@ -59,9 +69,32 @@ def _parts(run: Run) -> list[tuple[str, Any, fields.Table]]:
         ("accuracy", run.assumptions, fields.ACCURACY),
         ("proof", run.proof, fields.PROOF),
         ("progress", run.progress, fields.PROGRESS),
+        ("pricing", descent.pricing, fields.PRICING),
+        ("multipliers", run.evaluator.multipliers, fields.MULTIPLIERS),
+        *([("smoother", descent.smoother, fields.SMOOTHER)] if descent.smoother else []),
         *([("guard", descent.guard, fields.GUARD)] if descent.guard else []),
         *([("search", descent.search, fields.SEARCH)] if descent.search else []),
     ]
+
+
+def own_tensors(run: Run) -> Own:
+    """The multipliers, under keys that are part of the format. Empty if there are none."""
+    multipliers, memory, search = (
+        run.evaluator.multipliers,
+        run.evaluator.memory,
+        run.descent.search,
+    )
+    if not (multipliers.terms or multipliers.prices):
+        return {}
+    return {
+        "centers": [term.center for term in multipliers.terms],
+        "spreads": [term.spread for term in multipliers.terms],
+        "sizes": dict(multipliers.sizes),
+        "prices": dict(multipliers.prices),
+        "duals at y": run.y.duals,
+        "duals of the search": search.point.duals if search and search.point else None,
+        "duals of the cuts": list(memory.duals) if memory else [],
+    }
 
 
 def save_run(run: Run) -> tuple[Saved, Vectors]:
@@ -93,19 +126,24 @@ def save_run(run: Run) -> tuple[Saved, Vectors]:
     return saved, vectors
 
 
-def load_run(solver: Solver, saved: Saved, fetch: Fetch, fill: Callable[[Tensor], None]) -> None:
-    y = _point(saved["y"], fetch("y"), fetch("gradient"))
+def load_run(
+    solver: Solver, saved: Saved, own: Own, fetch: Fetch, fill: Callable[[Tensor], None]
+) -> None:
+    y = _point(saved["y"], fetch("y"), fetch("gradient"), own.get("duals at y"))
     solver.assumptions.begin(y)
     solver.assumptions.witness = fetch("witness")
     descent = Descent(solver.context, y, saved["descent"]["scale"])
     origin, v, model = map(fetch, ("origin", "v", "model"))
     numbers = named(saved["epoch"], fields.EPOCH)
     descent.epoch = Epoch.at(y, numbers["eps"], numbers["L"])
-    if (search := descent.search) and "point" in (own := saved.get("search", {})):
-        search.point, search.diagonal = _point(own["point"], origin, v), model
-        search.pairs.added = own["pairs"]
+    if (search := descent.search) and "point" in (searched := saved.get("search", {})):
+        search.point, search.diagonal = (
+            _point(searched["point"], origin, v, own.get("duals of the search")),
+            model,
+        )
+        search.pairs.added = searched["pairs"]
         if m := len(search.pairs):
-            search.pairs.inverse[-m:, -m:] = on_device(own["inverse"], y.x)
+            search.pairs.inverse[-m:, -m:] = on_device(searched["inverse"], y.x)
     elif numbers["A"]:
         v = y.x if saved["epoch"].get("v_is_y") else v
         descent.epoch = Epoch(origin, y, v, _cut(saved["epoch"]["model"], model), **numbers)
@@ -115,7 +153,20 @@ def load_run(solver: Solver, saved: Saved, fetch: Fetch, fill: Callable[[Tensor]
     if (memory := run.evaluator.memory) and "memory" in saved:
         fill(memory.rows)
         _load_memory(memory, saved["memory"])
+        memory.duals = own.get("duals of the cuts", memory.duals)
+    multipliers = run.evaluator.multipliers
+    pairs = zip(own.get("centers", []), own.get("spreads", []), strict=True)
+    multipliers.terms = [Term(center, spread, center) for center, spread in pairs]
+    multipliers.sizes, multipliers.prices = own.get("sizes", {}), own.get("prices", {})
     solver.run = run
+
+
+def disown(run: Run) -> None:
+    """Some rank was given another's multipliers. They start again; the cuts still hold."""
+    multipliers, smoother = run.evaluator.multipliers, run.descent.smoother
+    multipliers.complete, run.descent.pricing.stale = False, multipliers.promised > 0
+    if smoother:
+        smoother.stale = True
 
 
 def _load_memory(memory: Memory, saved: Saved) -> None:

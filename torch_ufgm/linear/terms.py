@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from ..prox.shrink import soft_threshold
+from ..smoothing import Interval, charge
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,16 @@ class Loss:
         target, weight, lower, upper = (column[rows] for column in columns)
         return Loss(target, weight, lower, upper, self.tube, self.softness)
 
+    @cached_property
+    def kink(self) -> Interval:
+        return Interval(self.lower, self.upper, self.tube, self.softness)
+
     def value(self, scores: Tensor) -> Tensor:
-        r = self.target - scores
-        r = soft_threshold(r, self.tube) if self.tube else r
-        if not self.softness:
-            return self.weight.dot(torch.maximum(self.lower * r, self.upper * r))
-        alpha = (r / self.softness).clamp_(self.lower, self.upper)
-        return self.weight.dot(alpha * (r - self.softness / 2 * alpha))
+        return self.weight.dot(self.kink.value(self.target - scores))
 
     def dual(self, alpha: Tensor) -> Tensor:
         """The loss's part of the dual objective."""
-        gain = self.target
-        if self.tube or self.softness:
-            gain = gain - self.tube * alpha.sign() - self.softness / 2 * alpha
-        return self.weight.dot(alpha * gain)
+        return self.weight.dot(alpha * self.kink.net(self.target, alpha))
 
 
 class SmoothLoss:
@@ -59,15 +55,11 @@ class SmoothLoss:
         self.curvature = sigma / self.stiffness  # per unit of weight, on the active rows
         self._shift = center.add(loss.target, alpha=sigma)
 
-    def _maximise(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        loss = self.loss
-        u = soft_threshold(u, self.sigma * loss.tube) if loss.tube else u
-        return u, (u / self.stiffness if loss.softness else u).clamp(loss.lower, loss.upper)
-
     def move_to(self, scores: Tensor) -> Tensor:
         """Sigma times the value, up to a constant."""
         self._u = self._shift.add(scores, alpha=-self.sigma)
-        u, self.multipliers = self._maximise(self._u)
+        self.multipliers = self.loss.kink.maximiser(self._u, self.sigma)
+        u = self.loss.kink.past_tube(self._u, self.sigma)
         self.pull = self.loss.weight * self.multipliers
         return self.pull.dot(u.add(self.multipliers, alpha=-self.stiffness / 2))
 
@@ -76,18 +68,16 @@ class SmoothLoss:
         weighted = self.loss.weight * change
 
         def after(t: float) -> float:
-            _, multipliers = self._maximise(self._u.add(change, alpha=t * self.sigma))
+            u = self._u.add(change, alpha=t * self.sigma)
+            multipliers = self.loss.kink.maximiser(u, self.sigma)
             return float(weighted.dot(multipliers.sub_(self.multipliers)))
 
         return after
 
     def active(self) -> Tensor:
         """Each row's weight if it is on a quadratic piece, and zero if not."""
-        alpha = self.multipliers
-        inside = (alpha > self.loss.lower).logical_and_(alpha < self.loss.upper)
-        return self.loss.weight * (inside & (alpha != 0) if self.loss.tube else inside)
+        return self.loss.weight * self.loss.kink.inside(self.multipliers)
 
     def moved(self) -> float:
         """Twice what the multipliers are charged."""
-        move = self.multipliers - self.center
-        return float(move.dot(self.loss.weight * move)) / self.sigma
+        return 2 * float(charge(self.multipliers, self.center, self.loss.weight, self.sigma))

@@ -38,7 +38,7 @@ class Assumptions:
 
     def begin(self, y: Point) -> None:
         """What was known of the last F's values does not carry over."""
-        self.witness, self.witness_F = y.x, y.F  # an early point, where F is checked again
+        self.witness, self.witness_F = y.x, y.loss  # an early point, where F is checked again
         self.witnessed = False  # the witness is no longer x₀, which is often 0, where changes hide
         self.slack = REPEATABLE * y.cut.error  # an answer may be this far off, however small
         self.noise = 0.0  # how far F's values are off beyond their rounding
@@ -51,7 +51,7 @@ class Assumptions:
 
     def check_before_step(self, y: Point, ended: bool) -> None:
         if self.wary:
-            self.check_unchanged(y.x, y.F)
+            self.check_unchanged(y.x, y.loss)
             self.wary -= 1
         elif ended:
             self.check_witness()
@@ -61,7 +61,7 @@ class Assumptions:
 
     def check_unchanged(self, x: Tensor, F: float) -> None:
         again = self.evaluator.value(x)
-        if not abs(again.F - F) <= REPEATABLE * again.cut.error + self.slack + self.noise:
+        if not abs(again.loss - F) <= REPEATABLE * again.cut.error + self.slack + self.noise:
             raise Changed
 
     def repeats(self, x: Tensor) -> bool:
@@ -69,21 +69,19 @@ class Assumptions:
         return abs(again.F - first.F) <= REPEATABLE * first.cut.error
 
     def review(self, before: Point, y: Point, target: float, aim: float) -> bool:
-        """After a step from ``before``: whether the cuts can still be used. Raises ``Changed``."""
+        """After a step from ``before``: whether the calls fit a convex F; or ``Changed``."""
         evaluator = self.evaluator
         if not self.in_doubt(target, aim):
-            if not self.witnessed and self.witness_F != y.F and y.steepness:
-                self.witness, self.witness_F, self.witnessed = y.x, y.F, True
+            if not self.witnessed and self.witness_F != y.loss and y.steepness:
+                self.witness, self.witness_F, self.witnessed = y.x, y.loss, True
             return True
         # Once F is known to be nonconvex, a call to see if it has changed is worth it only if the
         # step gained nothing.
         if self.convex or not y.F < before.F:
-            self.check_unchanged(before.x, before.F)
-        if self.convex and self.witness_F != before.F:
+            self.check_unchanged(before.x, before.loss)
+        if self.convex and self.witness_F != before.loss:
             self.check_witness()
         holds = self.convex and self.explains(evaluator.overshoot, y)
-        if self.convex and not holds:
-            self.refute()
         evaluator.overshoot = 0.0
         return holds
 
@@ -108,7 +106,8 @@ class Assumptions:
 
     def challenge(self, y: Point, gap: float, step: float) -> Point:
         """Look for a point that a certificate would not survive. Returns the best one tried."""
-        evaluator, space, slope = self.evaluator, self.space, y.cut.slope
+        evaluator, space, y = self.evaluator, self.space, self.evaluator.sharp(best := y)
+        slope = y.cut.slope
         origin = space.start(y.x * NEAR_ORIGIN)
         evaluator.trial(origin, y, centers=[origin, y.x])
         # Where F is smooth, a step along y's own prox path gains what its tangent promises.
@@ -119,7 +118,7 @@ class Assumptions:
                 break
             step *= min(max(PROBE_GAIN * gap / promised, 1e-6), 1e2)
         probe = evaluator.trial(x, y, centers=[x]).point
-        return probe if probe.objective < y.objective else y
+        return probe if probe.objective < best.objective else best
 
     def stray(self, *points: Tensor) -> bool:
         """Whether an average of feasible points is off a user's set, which is then nonconvex."""

@@ -44,7 +44,7 @@ class Backbone:
     def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
         cut, memory = x.cut, self.memory
         if memory:
-            own = memory.find(x.cut)
+            own = memory.find(x.cut, x.duals)
             with np.errstate(all="ignore"):
                 subproblem = Subproblem(memory, self.space, v, a)
                 w, above = subproblem.solve(memory.weights, SOLVE_ACCURACY * eps, own)

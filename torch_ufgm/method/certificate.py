@@ -70,7 +70,8 @@ class Certifier:
     ) -> float:
         """A lower bound, or -inf. ``step`` and ``accuracy`` are those that the method works at."""
         memory = self.memory
-        assert memory
+        if not (memory and memory.count):
+            return -math.inf
         last, quadratic = accuracy <= target, self.space.quadratic
         tolerance, best = max(target, accuracy) / 16, -math.inf
         if last and (ball or not quadratic):
@@ -112,7 +113,9 @@ class Certifier:
         assert self.intercepts and point
         flat = self.intercepts.flattened(point.cut).slope
         (height,) = self.evaluator.numbers(flat.dot(point.x))
-        hoped = self._everywhere(Cut(point.F - height, flat, point.cut.error))
+        hoped = self._everywhere(
+            Cut(point.F - point.named.shortfall - height, flat, point.cut.error)
+        )
         if not point.objective - hoped <= target / 2:
             return -math.inf
         # Levelling shifts the other slopes. Beside a norm, that must stay within the lean's margin.

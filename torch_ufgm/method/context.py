@@ -32,7 +32,7 @@ class Context:
     ) -> None:
         self.options, self.tally = options, Tally()
         memory = Memory(x.new_empty((rows, len(x))), space, oracle.read) if rows else None
-        self.evaluator = Evaluator(oracle, space, memory)
+        self.evaluator = Evaluator(oracle, space, memory, x)
         self.assumptions = Assumptions(self.evaluator, self.warn)
         self.certifier = Certifier(self.evaluator, x)
         self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured

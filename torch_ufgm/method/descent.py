@@ -1,4 +1,4 @@
-"""Who takes the next step: the quasi-Newton search where F looks smooth, the cuts where not.
+"""Who takes the next step: the quasi-Newton search where F is or can be made smooth, else the cuts.
 
 Both share one iterate y, which any of them may replace by a better point. The choice rests on
 calls and values alone, so that a run is repeatable.
@@ -17,12 +17,15 @@ from .context import Context
 from .curvature.pairs import Pairs
 from .curvature.search import ROUGH, QuasiNewton, room_for_pairs
 from .guard import Guard
+from .pricing import RISE, Pricing
 from .restarts import Adaptive, halving
+from .smoother import ROOM, Smoother
 from .step import Epoch, Point
 
 SMOOTH = 0.08  # the cuts hand back to the search below this roughness, once the run is
 COMEBACK = 2  # this many times as old as when they took over
 HANDOVER = 256  # the search understates the gap as it turns rough, by up to about this factor
+SMOOTHED_HANDOVER = 4  # with multipliers it knows its shortfall, which is most of the gap
 TURN = 3  # calls in one iteration of the search, as many as a step of the paper's takes
 LEAN_FROM = 1000  # targets. From this accuracy on, the search heads for a provable point
 
@@ -38,6 +41,9 @@ class Descent:
         self.stepped: Epoch | None = None  # the last step's epoch, before any restart
         self.stuck = False  # its line search found nothing
         self.search: QuasiNewton | None = None
+        self.smoother: Smoother | None = None
+        self.pricing = Pricing(record=y.named.violation)
+        self.kinks = 0.0  # entries that the closure names, on an average rank
         self.guard: Guard | None = None
         self.monotone = False  # with no memory y can rise, which a fresh start must not cost
         self.comeback = 0  # the call from which the search may lead again
@@ -47,6 +53,9 @@ class Descent:
             if pairs := room_for_pairs(rows, self.space):
                 total = self.evaluator.oracle.total
                 self.search = QuasiNewton(self.evaluator, Pairs(memory, rows, pairs, total))
+                self.smoother = (
+                    Smoother(self.evaluator, self.search) if self.options.smoothing else None
+                )
 
     @property
     def y(self) -> Point:
@@ -57,7 +66,23 @@ class Descent:
         y = self.y
         # A purely relative target needs a floor, in case the optimal value is zero.
         floor = max(self.finfo.eps**2 * abs(self.first_F), self.finfo.tiny)
-        return self.options.target(y.F if math.isnan(y.psi) else y.objective, floor)
+        return self.options.target(y.loss if math.isnan(y.psi) else y.loss + y.psi, floor)
+
+    @property
+    def feasible(self) -> bool:
+        return self.y.named.violation <= self.options.max_violation
+
+    @property
+    def goal(self) -> float:
+        """The accuracy to work for: the target, or what will also bring the violation down."""
+        named = self.y.named
+        if self.feasible or not named.penalty:
+            return self.target
+        return min(self.target, named.penalty * self.options.max_violation / named.violation / 4)
+
+    @property
+    def smoothing(self) -> Smoother | None:
+        return self.smoother if self.smoother and self.smoother.active else None
 
     @property
     def leading_search(self) -> QuasiNewton | None:
@@ -66,6 +91,8 @@ class Descent:
     @property
     def aim(self) -> float:
         """The accuracy that the leader works at."""
+        if smoother := self.smoothing:
+            return smoother.aim
         return search.outlook if (search := self.leading_search) else self.epoch.eps
 
     @property
@@ -74,6 +101,8 @@ class Descent:
 
     @property
     def smooth(self) -> bool:
+        if self.smoothing:
+            return False
         return bool(self.leading_search or (self.search and self.evaluator.roughness < SMOOTH))
 
     @property
@@ -85,12 +114,39 @@ class Descent:
 
     def start_afresh(self, L: float | None = None) -> None:
         """Go on from y with a long step, as a new run would."""
-        smooth = self.smooth
+        smoothed, searching = self.smoothing, self.smooth or self._can_smooth()
+        if smoothed and self.search:  # it has had its chance
+            self._let_cuts_lead(self.search)
         self._open_epoch(L)
-        self.L0 = self.epoch.L
-        self.comeback = 0
-        if smooth:
-            self._let_search_lead()
+        self.L0, self.comeback = self.epoch.L, 0
+        if searching and not smoothed:
+            self._let_search_lead(self._can_smooth())
+
+    def reprice(self) -> bool:
+        """Raise the price of violations if that is due; whether F has changed by it."""
+        pricing, evaluator, smoother = self.pricing, self.evaluator, self.smoothing
+        point = smoother.search.point if smoother else self.y
+        assert point
+        noise, allowed = point.cut.error + self.assumptions.noise, self.options.max_violation
+        if not pricing.stale and pricing.wants_rise(
+            point, bool(smoother), self.aim, allowed, noise
+        ):
+            evaluator.value(point.x, smoothed=bool(smoother))  # to see which constraints pinch
+            pricing.note_rise(point.named.violation)
+            evaluator.multipliers.raise_prices(RISE)
+        if not pricing.stale:
+            return False
+        y = evaluator.value(self.y.x, remember=True)
+        self.epoch = Epoch.at(y, max(self.epoch.eps, y.named.penalty / RISE), self.epoch.L)
+        self.restarts = Adaptive(y.objective)
+        if smoother:
+            smoother.stale = True
+        elif search := self.leading_search:
+            search.point = y
+        if self.guard:
+            self.guard.A = 0.0
+        pricing.stale = False
+        return True
 
     def advance(self) -> None:
         before, self.stuck, self.stepped = self.y, False, None
@@ -103,6 +159,14 @@ class Descent:
         if self.assumptions.stray(self.y.x) and self.y is not before and self.stepped:
             self._return_to_the_set(before)
         self._check_bounded(before)
+
+    def stop_smoothing(self) -> None:
+        """For good: the cuts that came from the multipliers cannot be trusted."""
+        assert self.smoother
+        self.smoother.strikes, self.evaluator.multipliers.terms = math.inf, []
+        if search := self.leading_search:
+            self._let_cuts_lead(search)
+        self.epoch = Epoch.at(self.evaluator.sharp(self.y), self.epoch.eps, self.epoch.L)
 
     def drop_cuts(self, before: Point) -> None:
         """The cuts have been contradicted: go on without them, from the better of two points."""
@@ -119,40 +183,55 @@ class Descent:
 
     def _search_turn(self, search: QuasiNewton) -> None:
         evaluator, assumptions, tally = self.evaluator, self.assumptions, self.context.tally
-        space, end = self.space, evaluator.calls + TURN
-        if (
-            tally.outcome is Outcome.RUNNING
-            and assumptions.convex
-            and self.aim <= LEAN_FROM * self.target
-        ):
+        space, end, smoother = self.space, evaluator.calls + TURN, self.smoothing
+        proving = tally.outcome is Outcome.RUNNING and assumptions.convex
+        if proving and self.aim <= LEAN_FROM * self.target:
             space = self.context.certifier.lighter(self.y, self.target)
-        while evaluator.calls < end:
-            if moved := search.step(space, assumptions.noise, not assumptions.convex_domain):
-                assert search.point
+        leads = not smoother or smoother.refresh()
+        while leads and evaluator.calls < end:
+            moved = search.step(
+                space, assumptions.noise, not assumptions.convex_domain, bool(smoother)
+            )
+            if moved and search.point and not search.point.named.faults:
                 tally.backtracks += search.rejected
                 self.offer(search.point)
-            # Cuts are of little use on a nonconvex F, so there the search leads while it can.
-            if not moved or (evaluator.roughness > ROUGH and assumptions.convex):
-                self._let_cuts_lead(search)
-                return
+            if smoother:
+                leads = smoother.after_step(moved, assumptions.slack + self.target / 100)
+            else:  # cuts are of little use on a nonconvex F, so there the search leads while it can
+                leads = moved and (evaluator.roughness <= ROUGH or not assumptions.convex)
             if assumptions.convex and self._in_doubt():
-                return
+                break
+        if not leads:
+            self._let_cuts_lead(search)
 
     def _let_cuts_lead(self, search: QuasiNewton) -> None:
         """They go on where they left off, unless the search has since come much closer."""
+        eps, y = self.epoch.eps, self.evaluator.sharp(self.y)
+        if self.smoothing or not self.restarts.start - y.objective < eps / 2:
+            eps = max(
+                min(eps, (SMOOTHED_HANDOVER if self.smoothing else HANDOVER) * self.aim),
+                self._least_eps(),
+            )
         search.stop()
+        if self.smoother:
+            self.smoother.active = False
         self.comeback = self.begun + COMEBACK * (self.evaluator.calls - self.begun)
-        eps = self.epoch.eps
-        if not self.restarts.start - self.y.objective < eps / 2:
-            eps = max(min(eps, HANDOVER * search.outlook), self._least_eps())
-        self.epoch = Epoch.at(self.y, eps, self.epoch.L)
-        self.restarts = Adaptive(self.y.objective, self.restarts.weight, self.restarts.steps)
+        self.epoch = Epoch.at(y, eps, self.epoch.L)
+        self.restarts = Adaptive(y.objective, self.restarts.weight, self.restarts.steps)
 
-    def _let_search_lead(self) -> None:
+    def _can_smooth(self) -> bool:
+        smoother = self.smoother
+        if not (smoother and smoother.usable and self.assumptions.convex):
+            return False
+        return self.evaluator.multipliers.promised > 0 or self.kinks > smoother.search.pairs.rows
+
+    def _let_search_lead(self, smoothed: bool) -> None:
         assert self.search
         self.epoch = Epoch.at(self.y, self.epoch.eps, self.epoch.L)
         self.evaluator.roughness = 0.0
         self.search.start(self.y, self.epoch.L)
+        if smoothed and self.smoother:
+            self.smoother.start()
 
     def _paper_step(self) -> None:
         evaluator, tally = self.evaluator, self.context.tally
@@ -166,16 +245,18 @@ class Descent:
         self.stuck, self.stepped = rejected == MAX_BACKTRACKS, epoch
         self.epoch = self._following(epoch) if epoch.steps > self.epoch.steps else epoch
         tally.restarts += self.epoch.steps < epoch.steps
-        inviting = (
-            evaluator.roughness < SMOOTH and not self.epoch.A
-        ) or not self.assumptions.convex
-        if self.search and inviting and evaluator.calls >= self.comeback and not self.stuck:
-            self._let_search_lead()
+        if not self.search or self.stuck or evaluator.calls < self.comeback:
+            return
+        memory = self.search.pairs.memory
+        if self._can_smooth() and (memory.weights > 0).sum() > ROOM * memory.limit:
+            self._let_search_lead(True)
+        elif (evaluator.roughness < SMOOTH and not self.epoch.A) or not self.assumptions.convex:
+            self._let_search_lead(False)
 
     def _following(self, epoch: Epoch) -> Epoch:
         self.epoch = epoch
         if not self.options.restart:
-            return replace(epoch, eps=self.target)
+            return replace(epoch, eps=self.goal)
         if (value := self._steering_value()) is not None:
             return halving(epoch, value, self.L0, self._least_eps())
         return self.restarts.after(epoch, self._least_eps())
@@ -186,7 +267,7 @@ class Descent:
         return self.options.optimal_value if steers else None
 
     def _least_eps(self) -> float:
-        rounding = max(self.y.cut.error / 16, self.target * self.finfo.eps)
+        rounding = max(self.y.cut.error / 16, self.goal * self.finfo.eps)
         return max(rounding, self.assumptions.noise)
 
     def _open_epoch(self, L: float | None) -> None:

@@ -12,12 +12,18 @@ from torch import Tensor
 
 from .composite import Composite
 from .cuts.memory import Memory
-from .step import Cut, Point
+from .multipliers import Multipliers, Reading
+from .step import NOTHING_NAMED, Cut, Point
 
 ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
 TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
 ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness
 FAILURE_CALLS = 16  # and of the share of answers that are not finite
+
+LEFT_OUT = (
+    "a constraint's result was left out of the loss, so it would be ignored: add it before "
+    "calling backward, as in loss = loss + constraints.at_most(value, bound)"
+)
 
 
 class OutOfBudget(BaseException):
@@ -27,7 +33,7 @@ class OutOfBudget(BaseException):
 class Oracle(Protocol):
     evaluations: int
     precision: float  # the machine epsilon of its answers
-    sharded: bool
+    shards: int
     refusal: Exception | None  # why torch rejected the last point, if it did
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,6 +47,9 @@ class Oracle(Protocol):
 
     def agree(self, tensor: Tensor) -> Tensor:
         """What ``read`` would give, left on the device."""
+
+    def largest(self, tensor: Tensor) -> Tensor:
+        """The maximum over all ranks, in the form that ``read`` gives back unchanged."""
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over shards, left on the device."""
@@ -59,7 +68,10 @@ class Answer(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, oracle: Oracle, space: Composite, memory: Memory | None) -> None:
+    def __init__(
+        self, oracle: Oracle, space: Composite, memory: Memory | None, like: Tensor
+    ) -> None:
+        self.multipliers = Multipliers(like)
         self.oracle, self.space, self.memory = oracle, space, memory
         self.raised_at: list[Tensor] = []  # trials at which the closure raised, in this step
         self.forget()
@@ -69,6 +81,7 @@ class Evaluator:
         self.clamped = False  # the closure moved the parameters in such a call
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
         self.failures = 0.0  # the share of recent answers that were not finite
+        self.multipliers.forget()
         if self.memory:
             self.memory.clear()
 
@@ -89,6 +102,7 @@ class Evaluator:
         *scalars: Tensor,
         centers: Sequence[Tensor] = (),
         remember: bool = True,
+        smoothed: bool = False,
     ) -> Answer:
         """Try x, coming from ``base``. F is inf if the answer is of no use.
 
@@ -99,16 +113,22 @@ class Evaluator:
             if apart < stride / 4:  # a retry would only raise again
                 return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * len(scalars))
         try:
-            answer = self._ask(x, base, scalars, centers, self.memory if remember else None)
+            answer = self._ask(
+                x, base, scalars, centers, self.memory if remember else None, smoothed
+            )
         except Exception:
             self.raised_at.append(x)
             raise
         self.failures += ((math.inf == answer.point.F) - self.failures) / FAILURE_CALLS
         return answer
 
-    def value(self, x: Tensor, remember: bool = False) -> Point:
+    def value(self, x: Tensor, remember: bool = False, smoothed: bool = False) -> Point:
         """A call with nothing to compare it with."""
-        return self._ask(x, None, (), (), self.memory if remember else None).point
+        return self._ask(x, None, (), (), self.memory if remember else None, smoothed).point
+
+    def sharp(self, point: Point) -> Point:
+        """The point with a true tangent."""
+        return self.value(point.x) if point.smooth != point.F else point
 
     def _ask(
         self,
@@ -117,8 +137,10 @@ class Evaluator:
         scalars: Sequence[Tensor],
         centers: Sequence[Tensor],
         memory: Memory | None,
+        smoothed: bool,
     ) -> Answer:
-        F, g = self.oracle(x)
+        with self.multipliers.recording(smoothed):
+            F, g = self.oracle(x)
         terms = g * x
         own = [F, self.space.value(x), terms.sum(), terms.abs_().sum(), g.dot(g)]
         if base:
@@ -126,29 +148,55 @@ class Evaluator:
             own += [base.cut.slope.dot(move), g.dot(move)]
         own += scalars
         staged = memory.stage(g, centers) if memory else []
-        read = self.oracle.read(torch.stack(own), *staged)
+        reading = self._reading()
+        read = self.oracle.read(torch.stack(own), *reading, *staged)
         value, psi, height, size, steepness, *rest = read[: len(own)].tolist()
         leaving, arriving, *rest = rest if base else [0.0, 0.0, *rest]
+        named, products = NOTHING_NAMED, read[len(own) :]
+        if reading:
+            named, products = Reading(*products[: len(named)].tolist()), products[len(named) :]
+            if math.isinf(named.violation) and math.isfinite(value + named.penalty):
+                raise RuntimeError(LEFT_OUT)
 
-        size += abs(value) + (0.0 if math.isnan(psi) else abs(psi))
+        size += abs(value) + named.penalty + (0.0 if math.isnan(psi) else abs(psi))
+        value, height = value + named.penalty, height + named.shortfall
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
         # A wild trial's rounding alone exceeds all that is at stake, so its cut would only harm.
         stake = base.cut.error / self.oracle.precision + abs(leaving) if base else 0.0
         stake += 0.0 if math.isnan(psi) or not base else abs(psi)
-        if not math.isfinite(size + steepness) or (0 < stake < cut.error and value > 0):
+        if not math.isfinite(size + steepness + named.charge + height) or (
+            0 < stake < cut.error and value > 0
+        ):
             if memory:
                 memory.abandon()
             return Answer(_nowhere(x), leaving, 0.0, rest)
-        point = Point(x, value, psi, cut, math.sqrt(steepness))
+        point = Point(
+            x, value, psi, cut, math.sqrt(steepness), named, self.multipliers.flat_duals()
+        )
         if base:
             change = value - base.F
-            self._note(x, max(leaving - change, change - arriving), cut.error + base.cut.error)
-        if memory:
-            memory.commit(read[len(own) :], cut)
+            excess = max(
+                leaving - change - base.named.shortfall, change - arriving - named.shortfall
+            )
+            self._note(x, excess, cut.error + base.cut.error)
+        if memory and named.faults:
+            memory.abandon()
+        elif memory:
+            memory.commit(products, cut, point.duals)
             for known in (point, base):
                 if known and any(known.x is center for center in centers):
                     self._check_cuts(memory, known, x)
         return Answer(point, leaving, arriving, rest)
+
+    def _reading(self) -> list[Tensor]:
+        multipliers = self.multipliers
+        if not multipliers.spoke:
+            return []
+        violation = multipliers.violation()
+        if len(multipliers.duals) < multipliers.promised:
+            violation = violation + math.inf
+        # Like the loss, these are averaged over the ranks.
+        return [multipliers.sums() / self.oracle.shards, self.oracle.largest(violation)]
 
     def _note(self, x: Tensor, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
@@ -167,7 +215,7 @@ class Evaluator:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
         point, leaving, arriving, _ = answer
         if math.inf > point.F and arriving - leaving > TELLING * (point.cut.error + base.cut.error):
-            skew = abs(2 * (point.F - base.F) - leaving - arriving) / (arriving - leaving)
+            skew = abs(2 * (point.smooth - base.smooth) - leaving - arriving) / (arriving - leaving)
             self.roughness += (min(max(skew, least), 1.0) - self.roughness) / ROUGHNESS_CALLS
 
 

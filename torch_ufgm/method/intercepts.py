@@ -69,9 +69,13 @@ class Intercepts:
         if k + AIMS >= memory.limit:
             search.pairs.clear()
 
+        smoothed = base.smooth != base.F
+
         def probe(shares: np.ndarray) -> tuple[int, np.ndarray]:
             move = on_device((shares * nudges)[ours], base.x)
-            point = self.evaluator.trial(base.x.index_add(0, self.entries, move), base).point
+            point = self.evaluator.trial(
+                base.x.index_add(0, self.entries, move), base, smoothed=smoothed
+            ).point
             memory.keep(k + AIMS)
             return memory.newest, self._of(point.cut.slope)[0] if math.inf > point.F else slope
 

@@ -29,6 +29,7 @@ def measure_noise(evaluator: Evaluator, y: Point, suspected: float = 0.0) -> tup
     Values that are rounded coarsely stand still under a small move. So the move grows until F
     follows its slopes. That takes three calls or a few more; one, if it rules out ``suspected``.
     """
+    y = evaluator.sharp(y)
     size, error = y.x.abs(), y.cut.error
     (length,) = evaluator.lengths(size)
     size += length / math.sqrt(evaluator.space.size) / 1024 or 1.0  # zeros move too

@@ -29,6 +29,10 @@ class Notice(Enum):
         "The target is large beside all that the run gained, so the result may be rough. "
         "Lower eps to suit the objective's scale, or give rtol instead."
     )
+    VIOLATED = (
+        "The run ended with a constraint missed by more than max_violation: see status.violation. "
+        "If that is near rounding, use float64, scale the constraint, or raise max_violation."
+    )
     SKIPPED = "A batch's loss or gradient was not finite, so its step was skipped."
     NOT_CONVEX = (
         "The closure's gradients contradict its values: the loss is not convex, its gradient "

@@ -27,7 +27,8 @@ def polish(run: Run) -> None:
         normal = (y.x - x) / a - cut.slope  # a subgradient of Ψ at x, for want of its value
         trial, _, _, (most_psi_rises,) = evaluator.trial(x, y, normal.dot(x - y.x))
         rise = trial.objective - y.objective
-        if (trial.F - y.F + most_psi_rises if math.isnan(rise) else rise) <= allowance:
+        feasible = trial.named.violation <= max(y.named.violation, run.options.max_violation)
+        if feasible and (trial.F - y.F + most_psi_rises if math.isnan(rise) else rise) <= allowance:
             descent.epoch = Epoch.at(trial, epoch.eps, epoch.L)
             descent.restarts.start = trial.objective
             break

@@ -47,19 +47,21 @@ class Proof:
         else:
             self._raise_to(certifier.from_cuts([epoch.model, y.cut], y.x, step, ball))
 
-    def after_quasi_newton(self, search: QuasiNewton, target: float, ball: Ball) -> None:
+    def after_quasi_newton(
+        self, search: QuasiNewton, aim: float, target: float, ball: Ball
+    ) -> None:
         """Quasi-Newton steps are cheap beside a mix of cuts, so that is tried ever more rarely."""
         point, certifier, calls = search.point, self.certifier, self.evaluator.calls
         assert point
-        if self._hopeless(search.outlook, target, ball):
+        if self._hopeless(aim, target, ball):
             return
-        step, near, age = 1 / search.L, search.outlook <= target, calls - self.begun
+        step, near, age = 1 / search.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
             self.best = max(self.best, certifier.from_cuts([point.cut], point.x, step, ball))
         wait = max(CALLS_NEAR_THE_END, age // 16) if near else max(CALLS_PER_BOUND, age // 2)
         mixes = bool(ball) or not certifier.picky  # beside a norm, the tangent gets there first
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
-            self._raise_to(certifier.from_memory(point, step, search.outlook, target, ball))
+            self._raise_to(certifier.from_memory(point, step, aim, target, ball))
         if near and (free := certifier.intercepts) and point.objective - self.best > target:
             # After a failure, probes get at most a third of the calls.
             rested = self.probed_at == self.begun or calls - self.probed_at >= 2 * free.count + 8

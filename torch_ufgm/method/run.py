@@ -42,12 +42,16 @@ class Run:
 
     def advance(self) -> None:
         """One iteration. If the closure raises, y stays where it was."""
+        if self.descent.reprice():  # the objective has jumped, and the bound still holds
+            calls = self.evaluator.calls
+            self.progress = Progress(calls, calls, self.y.objective)
         before = self.descent.epoch, replace(self.descent.restarts)
         try:
             self.assumptions.check_before_step(self.y, self.tally.outcome is not Outcome.RUNNING)
-            self.descent.advance()
+            sound = self._descend()
             self.check(before[0].y)
-            self._certify()
+            if sound:
+                self._certify()
             self.tally.outcome = self._decide()
         except OutOfBudget:
             raise
@@ -55,11 +59,38 @@ class Run:
             self.descent.epoch, self.descent.restarts = before
             raise
 
+    def _descend(self) -> bool:
+        """Take the step. False if the smoothed values in it did not fit their gradients."""
+        smoother = self.descent.smoother
+        strikes = smoother.strikes if smoother else 0
+        self.descent.advance()
+        if smoother and smoother.strikes > strikes:
+            self.proof.best = -math.inf
+            smoother.search.pairs.memory.clear()
+            if not smoother.usable:
+                self._distrust_multipliers()
+            return False
+        return True
+
     def check(self, before: Point) -> None:
         """Hold the calls made since y was ``before`` against the assumptions and the bounds."""
         if not self.assumptions.review(before, self.y, self.target, self.descent.aim):
-            self.descent.drop_cuts(before)
+            self._contradicted(before)
         self._check_claims()
+
+    def _contradicted(self, before: Point) -> None:
+        """Cuts from multipliers assume more than convexity, so they take the blame first."""
+        if self.evaluator.multipliers.terms:
+            self._distrust_multipliers()
+        elif self.assumptions.convex:
+            self.assumptions.refute()
+        self.descent.drop_cuts(before if before.smooth == before.F else self.y)
+
+    def _distrust_multipliers(self) -> None:
+        self.proof.best = -math.inf
+        if self.evaluator.memory:
+            self.evaluator.memory.clear()
+        self.descent.stop_smoothing()
 
     def lower_bound(self) -> float:
         y, assumptions, given = self.y, self.assumptions, self.options.optimal_value
@@ -89,7 +120,7 @@ class Run:
             return
         ball = None if options.radius is None else (self.context.anchor, options.radius)
         if self.assumptions.convex and (search := descent.leading_search):
-            self.proof.after_quasi_newton(search, target, ball)
+            self.proof.after_quasi_newton(search, descent.aim, target, ball)
         elif self.assumptions.convex and descent.stepped:
             ending = not descent.epoch.A
             self.proof.after_epoch_step(
@@ -110,18 +141,20 @@ class Run:
         assumptions.check_witness()
         if not assumptions.explains(excess, y):
             self.proof.best = -math.inf
-            if options.radius is None:
-                assumptions.refute()
-                self.descent.drop_cuts(y)
+            if options.radius is None or self.evaluator.multipliers.terms:
+                self._contradicted(y)
             else:
                 self.context.warn(Notice.WRONG_RADIUS)
                 options.radius = None
 
     def _decide(self) -> Outcome:
         descent, progress, calls = self.descent, self.progress, self.evaluator.calls
-        target, ended = self.target, self.tally.outcome
-        if self.gap <= target and (ended is Outcome.CERTIFIED or self._survives_challenge()):
+        ended = self.tally.outcome
+        if descent.pricing.hopeless and not descent.feasible:
+            return Outcome.INFEASIBLE
+        if self._proved() and (ended is Outcome.CERTIFIED or self._survives_challenge()):
             return Outcome.CERTIFIED
+        target = descent.goal
         progress.note(calls, self.y.objective, self.gap, descent.aim, target, self.noise)
         provable = self.assumptions.convex and (
             self.context.certifier.possible or self.gap < math.inf
@@ -143,13 +176,16 @@ class Run:
                 return Outcome.RUNNING
         return ended if ended in (Outcome.STALLED, Outcome.PRECISION_LIMIT) else self._give_up()
 
+    def _proved(self) -> bool:
+        return self.gap <= self.target and self.descent.feasible
+
     def _survives_challenge(self) -> bool:
         assumptions, y = self.assumptions, self.y
         assumptions.check_before_ending(y)
-        if self.gap <= self.target and self.options.optimal_value is None:
+        if self._proved() and self.options.optimal_value is None:
             self.descent.offer(assumptions.challenge(y, self.gap, 1 / self.descent.L))
             self.check(y)
-        if survives := self.gap <= self.target:
+        if survives := self._proved():
             self._weigh_target()
         return survives
 
@@ -159,8 +195,10 @@ class Run:
             self.progress.aim = math.inf  # short steps told nothing about the gap
         self.assumptions.check_before_ending(self.y)
         self._weigh_target()
+        if not self.descent.feasible:
+            self.context.warn(Notice.VIOLATED)
         in_noise = self.estimated_gap() <= IN_NOISE * self.noise
-        limited = self.target < 2 * self.noise or (
+        limited = self.descent.goal < 2 * self.noise or (
             self.target < self.gap < math.inf and self.target < IN_NOISE * self.noise
         )
         return Outcome.PRECISION_LIMIT if in_noise and limited else Outcome.STALLED

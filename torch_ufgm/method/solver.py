@@ -34,7 +34,7 @@ class Solver:
         if self.sampler:
             return self.sampler.loss
         assert self.run
-        return self.run.y.x.new_full((), self.run.y.F)
+        return self.run.y.x.new_full((), self.run.y.loss)
 
     def status(self) -> Status:
         tally, run = self.context.tally, self.run
@@ -49,13 +49,28 @@ class Solver:
             return replace(status, objective=self.sampler.objective()) if self.sampler else status
         return replace(
             status,
-            objective=run.y.F if math.isnan(run.y.psi) else run.y.objective,
-            lower_bound=run.lower_bound(),
+            objective=run.y.loss if math.isnan(run.y.psi) else run.y.loss + run.y.psi,
+            lower_bound=run.lower_bound() - run.y.named.penalty,
             gap=run.gap,
             L=run.descent.L,
             estimated_gap=run.estimated_gap(),
             target=run.target,
+            violation=run.y.named.violation,
         )
+
+    def multipliers(self) -> list[Tensor]:
+        """The constraints' multipliers: the search's, or else the mix that the last step used."""
+        shapes, memory = self.evaluator.multipliers.shapes, self.evaluator.memory
+        if not (self.run and shapes):
+            return []
+        if not memory:
+            raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
+        search = self.run.descent.leading_search
+        flat = search.point.duals if search and search.point else memory.mixed_duals()
+        flat = self.run.y.duals if flat is None else flat
+        assert flat is not None
+        parts = flat.split([math.prod(shape) for shape in shapes])
+        return [part.reshape(shape).clone() for part, shape in zip(parts, shapes, strict=True)]
 
     def forget(self) -> None:
         self.run, self.sampler, self.context.tally.outcome = None, None, Outcome.RUNNING
@@ -72,6 +87,10 @@ class Solver:
         if self.options.radius is None or not self.context.anchored:
             self.context.anchor, self.context.anchored = x, True
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
+        scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.multipliers
+        if multipliers.promised and math.inf > y.F:  # the first call shows the objective's scale
+            multipliers.unit = y.steepness * scale or abs(y.F) or 1.0
+            y = self.evaluator.value(y.x, remember=True)
         if math.inf == y.F:
             raise self.evaluator.oracle.refusal or ValueError(
                 "the loss or its gradient is not finite at the current parameters: start inside "
@@ -79,7 +98,10 @@ class Solver:
             )
         self.assumptions.begin(y)
         self.assumptions.check_domain(y.x)
-        descent = Descent(self.context, y, max(*self.evaluator.lengths(y.x), 1.0))
+        descent = Descent(self.context, y, scale)
+        (descent.kinks,) = self.evaluator.numbers(
+            y.x.new_full((), multipliers.kinks) / self.evaluator.oracle.shards
+        )
         descent.start_afresh(self.options.L0)
         self.run, self.resting_at = Run(self.context, descent), None
 
@@ -113,7 +135,7 @@ class Solver:
         """Before a new ``minimize``: F may have changed meanwhile, or stopped changing."""
         if run := self.run:
             try:
-                self.assumptions.check_unchanged(run.y.x, run.y.F)
+                self.assumptions.check_unchanged(run.y.x, run.y.loss)
             except Changed:
                 self._changed(run)
         elif self.sampler and self.sampler.watches and self.assumptions.repeats(self.sampler.y):
@@ -130,4 +152,5 @@ class Solver:
         self.context.warn(Notice.CHANGED)
         self.options.optimal_value = self.options.radius = None
         keeps_changing, self.assumptions.wary = self.assumptions.wary > 0, WARY_STEPS
-        self.begin(run.y.x, sampling=keeps_changing and self.options.stochastic == "auto")
+        may_sample = self.options.stochastic == "auto" and not self.evaluator.multipliers.promised
+        self.begin(run.y.x, sampling=keeps_changing and may_sample)

@@ -12,6 +12,10 @@ from typing import Protocol
 
 from torch import Tensor
 
+from .multipliers import Reading
+
+NOTHING_NAMED = Reading()
+
 
 @dataclass(frozen=True)
 class Cut:
@@ -36,10 +40,22 @@ class Point:
     psi: float  # Ψ(x); NaN if an operator has no value
     cut: Cut  # the tangent of F at x
     steepness: float = 0.0  # the length of its slope
+    named: Reading = NOTHING_NAMED  # with a shortfall, the cut is no tangent
+    duals: Tensor | None = None  # the constraints' multipliers in its slope
 
     @property
     def objective(self) -> float:
         return self.F + self.psi
+
+    @property
+    def smooth(self) -> float:
+        """F with its named kinks smoothed: the function of which the slope is the gradient."""
+        return self.F - self.named.shortfall - self.named.charge
+
+    @property
+    def loss(self) -> float:
+        """What the closure returned: F without the price of violated constraints."""
+        return self.F - self.named.penalty
 
 
 @dataclass(frozen=True)

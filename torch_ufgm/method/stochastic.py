@@ -87,7 +87,7 @@ class Stochastic:
         distances = torch.sub(self.v, self.origin, out=g).square_()
         self.r = self.r.fmax(self.total(h.dot(distances)).div_(mass).sqrt_())
         self.steps = k
-        if self.oracle.sharded:
+        if self.oracle.shards > 1:
             self.psi = self.total(self.space.value(self.y))
 
     def objective(self) -> float:

@@ -53,7 +53,8 @@ class QuasiNewton:
         self.outlook = math.inf  # the gain that the last step promised
         self.L = math.nan  # the curvature along it
         self.stride = 0.0  # its length
-        self.rejected = 0
+        self.rejected = 0  # trials in the last step
+        self.misfit = 0.0  # the most that their values missed what their slopes allow
         self.boldness = 0.0  # of the diagonal's scale
 
     def start(self, y: Point, L: float) -> None:
@@ -68,13 +69,21 @@ class QuasiNewton:
         self.point = self.diagonal = None
         self.pairs.clear()
 
-    def step(self, space: Composite, noise: float, project: bool) -> bool:
+    def stiffen(self, factor: float) -> None:
+        """F's curvature has been multiplied by about ``factor``."""
+        assert self.diagonal is not None
+        S, Y = self.pairs.vectors
+        S /= math.sqrt(factor)
+        Y *= math.sqrt(factor)
+        self.diagonal = self.diagonal / factor
+
+    def step(self, space: Composite, noise: float, project: bool, smoothed: bool) -> bool:
         """One step on F and ``space``'s Ψ; False if there is none to be had.
 
         With ``project``, shortened steps are put back in the domain, which may not be convex.
         """
         assert self.point is not None and self.diagonal is not None
-        base, t = self.point, 1.0
+        base, t, self.misfit = self.point, 1.0, 0.0
         arguments = space, self.pairs, self.diagonal, base.x, base.cut.slope, self.stretch
         with np.errstate(all="ignore"):
             proposal = (
@@ -83,17 +92,26 @@ class QuasiNewton:
         scalars = proposal.along, proposal.bend, proposal.move.dot(proposal.move)
         x = proposal.x
         for rejected in range(MAX_BACKTRACKS):
-            answer = self.evaluator.trial(x, base, *scalars)
+            answer = self.evaluator.trial(x, base, *scalars, smoothed=smoothed)
             point, leaving, arriving, (along, bend, squared) = answer
             along, bend = t * along, t * t * bend
             promised = -(leaving + along)
             if math.inf > point.F and not promised > 0:
                 return False
-            change, rounding = point.F - base.F, point.cut.error + base.cut.error + 2 * noise
+            change, rounding = (
+                point.smooth - base.smooth,
+                point.cut.error + base.cut.error + 2 * noise,
+            )
+            if math.inf > point.F:
+                misfit = max(leaving - change, change - arriving) - rounding
+                self.misfit = max(self.misfit, math.inf if point.named.faults else misfit)
             if abs(change - (leaving + arriving) / 2) <= rounding:
                 change = (leaving + arriving) / 2  # slopes go on telling where values no longer do
             # Ψ's own values may show more gain than the bound on its rise.
-            gain = max(-(change + along + bend / 2), base.objective - point.objective - rounding)
+            gain = max(
+                -(change + along + bend / 2),
+                base.smooth + base.psi - point.smooth - point.psi - rounding,
+            )
             accepted = gain >= ARMIJO * promised and math.inf > point.F
             if accepted or self.stride:  # the very first trial is a guess, of any length
                 self.evaluator.gauge(base, answer, 0.0 if accepted else MISLED)

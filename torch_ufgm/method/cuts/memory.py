@@ -19,6 +19,14 @@ IDLE_CALLS = (
 NARROW = 8192  # up to this many entries, widening the slopes costs less than the call's overhead
 NEWTON_STEPS_PER_CALL = 4  # each waits for the device; this keeps a call's waits to six in all
 NEWTON_STEPS_SAVED = 32
+MOST_DUALS = 2**16  # constraints' multipliers kept with a cut. With more, cuts do not lead for long
+
+
+def _mean(duals: Sequence[Tensor | None], weights: Sequence[float]) -> Tensor | None:
+    used = [(dual, w) for dual, w in zip(duals, weights, strict=True) if w and dual is not None]
+    if len({dual.shape for dual, _ in used}) != 1:
+        return None
+    return torch.stack([w * dual for dual, w in used]).sum(0) / sum(w for _, w in used)
 
 
 class Memory:
@@ -48,6 +56,7 @@ class Memory:
         self.allowance = NEWTON_STEPS_SAVED  # the Newton steps that subproblems may still take
         self.weights[:] = self.proof_weights[:] = 0.0
         self.torn = False  # set while an interrupt would leave the tables inconsistent
+        self.duals: list[Tensor | None] = [None] * len(self.rows)  # the constraints', in each cut
         self.known: list[tuple[Tensor, np.ndarray]] = []  # points, and their products
 
     @property
@@ -58,6 +67,9 @@ class Memory:
         k, slopes = self.count, self.slopes if slopes is None else slopes
         slope = slopes.T.mv(on_device(weights, slopes)).to(self.rows.dtype)
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
+
+    def mixed_duals(self) -> Tensor | None:
+        return _mean(self.duals, self.weights.tolist())
 
     def products(self, x: Tensor) -> np.ndarray:
         """⟨slope, x⟩ for each block and each cut. The Gram matrices are complete afterwards."""
@@ -95,11 +107,12 @@ class Memory:
         self.count = max(self.count, row + 1)
         return self._request(points) if points else []
 
-    def commit(self, products: np.ndarray, cut: Cut) -> None:
+    def commit(self, products: np.ndarray, cut: Cut, duals: Tensor | None = None) -> None:
         if len(products):
             self._receive(products)
         row = self.newest = self._row
         self.clock += 1
+        self.duals[row] = duals if duals is not None and len(duals) <= MOST_DUALS else None
         self.offsets[row], self.errors[row], self.last_used[row] = cut.offset, cut.error, self.clock
         self.allowance = min(self.allowance + NEWTON_STEPS_PER_CALL, NEWTON_STEPS_SAVED)
         self.torn = False
@@ -109,12 +122,12 @@ class Memory:
         self._remove(self._row)
         self.torn = False
 
-    def find(self, cut: Cut) -> int:
+    def find(self, cut: Cut, duals: Tensor | None) -> int:
         """The row that holds ``cut``, which is added if need be."""
         same = ((self.offsets == cut.offset) & (self.errors == cut.error))[: self.count]
         if not same.any():
             self.stage(cut.slope)
-            self.commit(np.zeros(0), cut)
+            self.commit(np.zeros(0), cut, duals)
         elif not same[self.newest]:
             return int(same.argmax())
         return self.newest
@@ -153,14 +166,15 @@ class Memory:
                 table[kept] += share * (table[row] - table[kept])
             for table in (self.weights, self.proof_weights):
                 table[kept] += table[row]
-            self.stale[kept] = True
+            self.stale[kept], duals = True, (self.duals[kept], self.duals[row])
+            self.duals[kept] = _mean(duals, (1 - share, share))
         self.weights[row] = self.proof_weights[row] = 0.0
         return row
 
     def _remove(self, row: int) -> None:
         """The last cut fills the hole."""
         last = self.count = self.count - 1
-        self.rows[row] = self.rows[last]
+        self.rows[row], self.duals[row] = self.rows[last], self.duals[last]
         tables = self.offsets, self.errors, self.last_used, self.weights, self.proof_weights
         for table in (*tables, self.stale, self.gram, self.gram.swapaxes(1, 2)):
             table[..., row] = table[..., last]

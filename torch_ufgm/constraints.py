@@ -1,0 +1,76 @@
+"""Constraints on any tensor that the closure computes.
+
+Each function returns a zero, to be added to the loss. Its gradient carries the constraint's
+multipliers, so it works only under UFGM. No penalty weight is needed.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .method.multipliers import Multipliers, current
+
+__all__ = ["at_least", "at_most", "equal"]
+
+
+def at_most(value: Tensor, bound: float | Tensor) -> Tensor:
+    """Require ``value ≤ bound`` in every entry, for a convex ``value``."""
+    return _require(_excess(value, bound), False)
+
+
+def at_least(value: Tensor, bound: float | Tensor) -> Tensor:
+    """Require ``value ≥ bound`` in every entry, for a concave ``value``."""
+    return _require(-_excess(value, bound), False)
+
+
+def equal(value: Tensor, bound: float | Tensor) -> Tensor:
+    """Require ``value = bound`` in every entry, for an affine ``value``."""
+    return _require(_excess(value, bound), True)
+
+
+def _excess(value: Tensor, bound: float | Tensor) -> Tensor:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        raise TypeError(f"a constraint's value must be a floating-point tensor, got {value!r}")
+    excess = value - bound
+    if excess.numel() > max(value.numel(), bound.numel() if isinstance(bound, Tensor) else 0):
+        raise ValueError(
+            f"a value of shape {tuple(value.shape)} and its bound broadcast to "
+            f"{tuple(excess.shape)}, which pairs every entry with every bound"
+        )
+    return excess
+
+
+def _require(excess: Tensor, equality: bool) -> Tensor:
+    if torch.compiler.is_compiling():  # a compiler would drop a result that is left unused
+        return torch.compiler.disable(_require)(excess, equality)
+    if not (torch.is_grad_enabled() and excess.numel()):
+        return excess.new_zeros(())
+    if (multipliers := current()) is None:
+        raise RuntimeError(
+            "a constraint is enforced only inside the closure of a UFGM that takes no stochastic "
+            "steps; anywhere else it would be ignored. To evaluate the loss, use torch.no_grad()."
+        )
+    if not excess.requires_grad:
+        raise ValueError("a constraint's value does not depend on the parameters: is it detached?")
+    multipliers.promised += 1
+    return _Constraint.apply(excess, equality, multipliers)
+
+
+class _Constraint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, excess: Tensor, equality: bool, multipliers: Multipliers) -> Tensor:
+        ctx.equality, ctx.multipliers, ctx.place = equality, multipliers, multipliers.promised - 1
+        ctx.save_for_backward(excess)
+        return excess.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None, None]:
+        (excess,) = ctx.saved_tensors
+        return (
+            ctx.multipliers.constraint_gradient(ctx.place, excess, ctx.equality, weight),
+            None,
+            None,
+        )
