@@ -14,6 +14,7 @@ from statistics import geometric_mean
 
 import numpy as np
 from common import RELEASE, Arrived, Trace, in_parallel, optima, table
+from named import NAMED
 from peers import peer_for
 from problems import PROBLEMS
 from svm_sets import SETS
@@ -22,14 +23,16 @@ from torch_ufgm import UFGM
 
 BUDGET = 5000
 ACCURACY = 1e-6
-CASES = PROBLEMS | (SETS if "TORCH_UFGM_DATA" in os.environ else {})
+CASES = PROBLEMS | NAMED | (SETS if "TORCH_UFGM_DATA" in os.environ else {})
 
 
 def optimum(name):
     if "/" in name:
         objective, data = name.split("/")
         return optima(objective.split("+")[0])[data]
-    return json.loads(Path(__file__).with_name("optima.json").read_text())[name]["value"]
+    return json.loads(Path(__file__).with_name("optima.json").read_text())[name.split("+")[0]][
+        "value"
+    ]
 
 
 def ufgm(name):

@@ -1,9 +1,10 @@
 """Linear models on the public data sets, as problems named ``objective/set``."""
 
+import runpy
 from functools import partial
 
 import torch
-from common import classification, data_file
+from common import ROOT, classification, data_file
 from problems import Problem, zeros
 
 from torch_ufgm import datasets, losses, prox
@@ -34,6 +35,12 @@ def ridge_in_the_closure(name):
     return Problem(lambda w: hinge(X @ w, y) + w @ w / 2, zeros(X.shape[1]))
 
 
+def sparse_svm(name):
+    X, y = classification(name, sparse=True)
+    scores = runpy.run_path(str(ROOT / "examples" / "train_svm.py"))["product"](X.to_sparse_coo())
+    return Problem(lambda w: hinge(scores(w), y), zeros(X.shape[1], prox=RIDGE))
+
+
 def _cases(objective, names, build, *arguments):
     return {f"{objective}/{name}": partial(build, name, *arguments) for name in names}
 
@@ -43,6 +50,7 @@ FIVE = ["colon-cancer", "heart_scale", "a1a", "splice", "german.numer"]
 THREE = ["colon-cancer", "a1a", "german.numer"]
 SETS = {
     **_cases("hinge_ridge", NINE, linear_model, hinge, RIDGE),
+    **_cases("hinge_ridge", ["w8a", "news20.bz2"], sparse_svm),
     **_cases("hinge_ridge_intercept", NINE, linear_model, hinge, RIDGE, True),
     **_cases("hinge_ridge+inside", NINE, ridge_in_the_closure),
     **_cases("hinge_l1", FIVE, linear_model, hinge, L1),

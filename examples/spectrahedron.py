@@ -4,11 +4,11 @@ import argparse
 
 import torch
 
-from torch_ufgm import UFGM, datasets, losses, prox
+from torch_ufgm import UFGM, constraints, datasets, losses, prox
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--graph", metavar="FILE", help="a Gset file (default: a random graph)")
-parser.add_argument("--alpha", type=float, default=1e4, help="the exact penalty's weight")
+parser.add_argument("--alpha", type=float, help="use this penalty weight, not a constraint")
 args = parser.parse_args()
 
 if args.graph:
@@ -20,12 +20,15 @@ else:
 L = W.sum(1).diag() - W
 
 y = torch.zeros(len(L), dtype=torch.float64, requires_grad=True)
-optimizer = UFGM([y], rtol=1e-4, prox=prox.Ridge(1.0))  # the ridge is the squared distance
+optimizer = UFGM(
+    [y], rtol=1e-4, max_violation=1e-5, prox=prox.Ridge(1.0)
+)  # the ridge is the squared distance
 
 
 def closure() -> torch.Tensor:
     optimizer.zero_grad()
-    loss = args.alpha * losses.largest_eigenvalue(y.diag() - L).relu()
+    top = losses.largest_eigenvalue(y.diag() - L)
+    loss = constraints.at_most(top, 0) if args.alpha is None else args.alpha * top.relu()
     loss.backward()
     return loss
 

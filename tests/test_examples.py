@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from problems import classification
@@ -53,7 +54,25 @@ def test_train_svm_on_a_file(run):
         run("train_svm.py", "--data", "missing.txt")
 
 
+@pytest.mark.parametrize("density", [0.05, 1.0])
+def test_train_svm_with_several_classes(run, density):
+    rng, y = np.random.default_rng(0), np.arange(300) % 3
+    X = (rng.random((300, 200)) < density) * rng.random((300, 200))
+    X[np.arange(300), y] = 2.0
+    dump_svmlight_file(X, y + 1, "classes.txt")
+    printed = run("train_svm.py", "--data", "classes.txt", "--rtol", "1e-3")
+    assert printed.startswith("certified") and figure("test accuracy", printed) > 0.9
+
+
+def test_deblurring(run):
+    printed = run("deblurring.py", "--size", 48)
+    assert printed.startswith("certified")
+    assert figure("error before", printed) > 1.5 * figure(", after", printed)
+
+
 def test_applications(run):
+    printed = run("portfolio.py")
+    assert printed.startswith("certified") and figure(", risk", printed) == 0.6
     assert figure("largest error", run("mixed_regression.py")) < 0.05
     assert figure("violated by", run("spectrahedron.py")) < 1e-4
     assert figure("test accuracy", run("kernel_svm.py")) > 0.9
