@@ -37,7 +37,7 @@ BELIEFS = _table("convex", "convex_domain", "wary")
 
 # A run. Points, cuts and epochs are immutable, so their keys are passed to their constructors.
 POINT = _table("F", "psi", "steepness")
-NAMED = _table("shortfall", "charge", "penalty", "faults", "pinched", "violation")
+NAMED = _table("shortfall", "charge", "penalty", "faults", "pinched", "violation", "loss")
 CUT = _table("offset", "error")
 EPOCH = _table("eps", "L", "A", "travelled", "steps")
 RUN = _table("cold", "blocked")
@@ -70,7 +70,7 @@ GUARD = _table("offset", "error", "A", "L", "calls")
 
 # Stochastic steps, in place of a run.
 SAMPLER = _table("steps", "answer", "agreements")
-SAMPLER_TENSORS = _table("r", "loss", "skipped")
+SAMPLER_NUMBERS = _table("r", "loss", "skipped")  # these may live on the device
 
 
 def taken(source: Any, table: Table) -> dict[str, Any]:

@@ -91,6 +91,7 @@ def own_tensors(run: Run) -> Own:
         "spreads": [term.spread for term in multipliers.terms],
         "sizes": dict(multipliers.sizes),
         "prices": dict(multipliers.prices),
+        "duals before the retry": run.duals_before_retry,
         "duals at y": run.y.duals,
         "duals of the search": search.point.duals if search and search.point else None,
         "duals of the cuts": list(memory.duals) if memory else [],
@@ -158,6 +159,7 @@ def load_run(
     pairs = zip(own.get("centers", []), own.get("spreads", []), strict=True)
     multipliers.terms = [Term(center, spread, center) for center, spread in pairs]
     multipliers.sizes, multipliers.prices = own.get("sizes", {}), own.get("prices", {})
+    run.duals_before_retry = own.get("duals before the retry")
     solver.run = run
 
 
@@ -182,7 +184,7 @@ def _load_memory(memory: Memory, saved: Saved) -> None:
 
 def save_sampler(sampler: Stochastic) -> tuple[Saved, Vectors]:
     saved = taken(sampler, fields.SAMPLER) | {"watching": sampler.watched is not None}
-    saved |= {key: getattr(sampler, name).item() for key, name in fields.SAMPLER_TENSORS.items()}
+    saved |= {key: float(getattr(sampler, name)) for key, name in fields.SAMPLER_NUMBERS.items()}
     vectors: Vectors = {"y": sampler.y, "gradient": sampler.squares, "origin": sampler.origin}
     return saved, vectors | {"v": sampler.v, "model": sampler.mean, "witness": sampler.watched}
 
@@ -193,6 +195,7 @@ def load_sampler(solver: Solver, saved: Saved, fetch: Fetch) -> None:
     sampler.mean = None if sampler.mean is None else fetch("model")
     sampler.watched = fetch("witness") if saved["watching"] else None
     put(sampler, saved, fields.SAMPLER)
-    for name, value in named(saved, fields.SAMPLER_TENSORS).items():
-        setattr(sampler, name, sampler.y.new_full((), value))
+    for name, value in named(saved, fields.SAMPLER_NUMBERS).items():
+        on_host = isinstance(getattr(sampler, name), float)
+        setattr(sampler, name, value if on_host else sampler.y.new_full((), value))
     solver.sampler = sampler

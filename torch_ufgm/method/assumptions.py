@@ -27,6 +27,9 @@ PROBE_GAIN = 4  # the last probe aims this many gaps below y
 class Changed(Exception):
     """F is no longer the function that the run describes."""
 
+    def __init__(self, F: float) -> None:
+        self.F = F  # its new value at a known point
+
 
 class Assumptions:
     def __init__(self, evaluator: Evaluator, warn: Callable[[Notice], None]) -> None:
@@ -62,7 +65,7 @@ class Assumptions:
     def check_unchanged(self, x: Tensor, F: float) -> None:
         again = self.evaluator.value(x)
         if not abs(again.loss - F) <= REPEATABLE * again.cut.error + self.slack + self.noise:
-            raise Changed
+            raise Changed(again.F)
 
     def repeats(self, x: Tensor) -> bool:
         first, again = (self.evaluator.value(x) for _ in range(2))
@@ -81,8 +84,10 @@ class Assumptions:
             self.check_unchanged(before.x, before.loss)
         if self.convex and self.witness_F != before.loss:
             self.check_witness()
+        if self.convex and not self.witnessed and (suspect := evaluator.suspect):
+            self.check_unchanged(suspect.x, suspect.loss)  # at zero, all batches may agree
         holds = self.convex and self.explains(evaluator.overshoot, y)
-        evaluator.overshoot = 0.0
+        evaluator.overshoot, evaluator.suspect = 0.0, None
         return holds
 
     def explains(self, excess: float, y: Point) -> bool:

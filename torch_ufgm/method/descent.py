@@ -128,19 +128,30 @@ class Descent:
         point = smoother.search.point if smoother else self.y
         assert point
         noise, allowed = point.cut.error + self.assumptions.noise, self.options.max_violation
-        if not pricing.stale and pricing.wants_rise(
-            point, bool(smoother), self.aim, allowed, noise
-        ):
+        # While the search still lengthens its steps, their small gains say nothing.
+        aim = (
+            self.aim
+            if not smoother
+            else smoother.search.outlook
+            if smoother.search.stretch == 1
+            else math.inf
+        )
+        if not pricing.stale and pricing.wants_rise(point, aim, allowed, noise):
             evaluator.value(point.x, smoothed=bool(smoother))  # to see which constraints pinch
             pricing.note_rise(point.named.violation)
             evaluator.multipliers.raise_prices(RISE)
         if not pricing.stale:
             return False
         y = evaluator.value(self.y.x, remember=True)
+        if ran_off := y.named.penalty > abs(self.first_F) + self.evaluator.multipliers.unit:
+            start = evaluator.value(self.space.start(self.context.anchor), remember=True)
+            y = start if (ran_off := start.objective < y.objective) else y
         self.epoch = Epoch.at(y, max(self.epoch.eps, y.named.penalty / RISE), self.epoch.L)
         self.restarts = Adaptive(y.objective)
         if smoother:
             smoother.stale = True
+            if ran_off:
+                smoother.search.start(y, self.L0)
         elif search := self.leading_search:
             search.point = y
         if self.guard:

@@ -78,6 +78,7 @@ class Evaluator:
 
     def forget(self) -> None:
         self.overshoot = 0.0  # the most that a cut has exceeded a value, beyond all rounding
+        self.suspect: Point | None = None  # the answer that showed it
         self.clamped = False  # the closure moved the parameters in such a call
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
         self.failures = 0.0  # the share of recent answers that were not finite
@@ -154,7 +155,8 @@ class Evaluator:
         leaving, arriving, *rest = rest if base else [0.0, 0.0, *rest]
         named, products = NOTHING_NAMED, read[len(own) :]
         if reading:
-            named, products = Reading(*products[: len(named)].tolist()), products[len(named) :]
+            count = len(named) - 1
+            named, products = Reading._make([*products[:count].tolist(), value]), products[count:]
             if math.isinf(named.violation) and math.isfinite(value + named.penalty):
                 raise RuntimeError(LEFT_OUT)
 
@@ -178,14 +180,14 @@ class Evaluator:
             excess = max(
                 leaving - change - base.named.shortfall, change - arriving - named.shortfall
             )
-            self._note(x, excess, cut.error + base.cut.error)
+            self._note(point, excess, cut.error + base.cut.error)
         if memory and named.faults:
             memory.abandon()
         elif memory:
             memory.commit(products, cut, point.duals)
             for known in (point, base):
                 if known and any(known.x is center for center in centers):
-                    self._check_cuts(memory, known, x)
+                    self._check_cuts(memory, known, point)
         return Answer(point, leaving, arriving, rest)
 
     def _reading(self) -> list[Tensor]:
@@ -198,12 +200,13 @@ class Evaluator:
         # Like the loss, these are averaged over the ranks.
         return [multipliers.sums() / self.oracle.shards, self.oracle.largest(violation)]
 
-    def _note(self, x: Tensor, excess: float, error: float) -> None:
+    def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
         if (overshoot := excess - error * self.oracle.precision ** (-1 / 3)) > self.overshoot:
-            self.overshoot, self.clamped = overshoot, self.clamped or self.oracle.moved(x)
+            self.overshoot, self.clamped = overshoot, self.clamped or self.oracle.moved(asked.x)
+            self.suspect = asked
 
-    def _check_cuts(self, memory: Memory, point: Point, asked: Tensor) -> None:
+    def _check_cuts(self, memory: Memory, point: Point, asked: Point) -> None:
         k = memory.count
         errors = memory.errors[:k] + point.cut.error
         excess = memory.offsets[:k] + memory.products(point.x).sum(0) - point.F - errors

@@ -22,6 +22,7 @@ from torch import Tensor
 from ..smoothing import Interval, Kink, charge
 
 FIRST_PRICE = 4.0  # a violation as large as the constraint itself costs this many typical changes
+GENTLE = 64  # a constraint's σ starts this much below its natural size: too small is soon mended
 LOOSE = 2  # a spread is kept until it is this many times the mean distance from the kinks
 
 _active = threading.local()
@@ -33,7 +34,7 @@ def current() -> Multipliers | None:
 
 
 class Reading(NamedTuple):
-    """What the named terms add to an answer. All but the last are sums over the terms."""
+    """What the named terms add to an answer. The first five are sums over the terms."""
 
     shortfall: float = 0.0  # of the cut below F, at the point itself
     charge: float = 0.0  # for the multipliers' move from their centres
@@ -41,6 +42,7 @@ class Reading(NamedTuple):
     faults: float = 0.0  # above zero if a weight was negative, or the terms had changed
     pinched: float = 0.0  # above zero if a constraint's multipliers came near its price
     violation: float = 0.0  # the largest
+    loss: float = 0.0  # F without the penalty, which may be far larger
 
 
 @dataclass
@@ -66,7 +68,7 @@ class Multipliers:
         self.terms: list[Term] = []
         self.sigma = 1.0
         self.unit = 0.0  # a typical change of the objective; until it is set, violations are free
-        self.sizes: dict[int, Tensor] = {}  # of each constraint's first values
+        self.sizes: dict[int, Tensor] = {}  # of each constraint's values, near the start
         self.prices: dict[int, Tensor] = {}  # of its violation, in units per size
         self.shapes: list[list[int]] = []
         self.promised = 0  # constraints that the last call named
@@ -104,7 +106,7 @@ class Multipliers:
         return self.smoothed or self.promised > 0
 
     def sums(self) -> Tensor:
-        """All its numbers but the last."""
+        """Its sums."""
         faults = self._faults + (self.smoothed and self._reached != len(self.terms))
         self.complete |= self.smoothed
         return sum(self._sums, torch.stack([self.zero] * 3 + [self.zero + faults, self.zero]))
@@ -125,22 +127,23 @@ class Multipliers:
         self, place: int, value: Tensor, equality: bool, weight: Tensor
     ) -> Tensor:
         """For constraint number ``place``: that ``value`` is zero, or at most zero."""
-        weight = weight.abs()  # the sign of a zero means nothing
+        # Any multiple of a zero is the same, but a weight of zero leaves the constraint out.
+        left_out, weight = weight == 0, torch.ones_like(weight)
         misses = value.abs() if equality else value.relu()
-        if place not in self.prices:
-            self.sizes[place] = _typical(value.abs()).nan_to_num(1.0)
-            self.prices[place] = torch.full_like(self.sizes[place], FIRST_PRICE)
-        size = self.sizes[place]
+        if place not in self.prices or not self.unit:
+            seen = _typical(value.abs().nan_to_num(0.0, 0.0))
+            self.sizes[place] = seen.fmax(self.sizes.get(place, seen))
+            self.prices[place] = torch.full_like(seen, FIRST_PRICE)
+        size = self.sizes[place].nan_to_num(1.0)
         price = self.prices[place] * self.unit / size
         kink = Interval(-price if equality else 0 * price, price)
         pull, shortfall, cost = self._choose(
-            kink, value, price * misses, weight, size * size / (self.unit or 1)
+            kink, value, price * misses, weight, GENTLE * size * size / (self.unit or 1)
         )
-        self.pinched[place] = pinched = pull.abs().amax() > weight * price / 2
-        sums = [shortfall, cost, weight * price * misses.sum(), self.zero, pinched]
+        self.pinched[place] = pinched = pull.abs().amax() > price / 2
+        sums = [shortfall, cost, price * misses.sum(), self.zero, pinched]
         self._sums.append(torch.stack(sums).to(self.zero))
-        # A weight of zero leaves the constraint out as surely as forgetting it does.
-        self._violations.append(misses.amax().masked_fill(weight == 0, torch.inf).to(self.zero))
+        self._violations.append(misses.amax().masked_fill(left_out, torch.inf).to(self.zero))
         self.duals[place] = pull
         return pull
 

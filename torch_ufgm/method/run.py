@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from torch import Tensor
+
 from ..status import Outcome
 from .context import Context
 from .descent import Descent
@@ -30,6 +32,7 @@ class Run:
         calls = self.evaluator.calls
         self.progress = Progress(calls, calls, descent.y.objective)
         self.cold = not self.tally.iteration  # a later run may well start at its answer
+        self.duals_before_retry: Tensor | None = None
         self.blocked = False  # the run was short of finite trials when it last started afresh
 
     @property
@@ -44,7 +47,7 @@ class Run:
         """One iteration. If the closure raises, y stays where it was."""
         if self.descent.reprice():  # the objective has jumped, and the bound still holds
             calls = self.evaluator.calls
-            self.progress = Progress(calls, calls, self.y.objective)
+            self.progress, self.cold = Progress(calls, calls, self.y.objective), False
         before = self.descent.epoch, replace(self.descent.restarts)
         try:
             self.assumptions.check_before_step(self.y, self.tally.outcome is not Outcome.RUNNING)
@@ -113,6 +116,16 @@ class Run:
         guess = self.progress.estimate(self.evaluator.calls, self.y.objective)
         return min(max(guess, self.noise), self.gap)
 
+    def duals(self) -> Tensor | None:
+        """The constraints' multipliers: the search's, or else the mix that the last step used."""
+        progress, search, memory = self.progress, self.descent.leading_search, self.evaluator.memory
+        if progress.retried_at and progress.retried - progress.objective <= self.target:
+            return self.duals_before_retry  # a fresh start that finds nothing only blurs them
+        if search and search.point:
+            return search.point.duals
+        mixed = memory.mixed_duals() if memory else None
+        return self.y.duals if mixed is None else mixed
+
     def _certify(self) -> None:
         descent, options, target = self.descent, self.options, max(self.target, self.noise)
         if math.isnan(self.y.psi):
@@ -159,13 +172,14 @@ class Run:
         provable = self.assumptions.convex and (
             self.context.certifier.possible or self.gap < math.inf
         )
-        if provable and descent.leading_search:
-            progress.note_slope(calls, descent.aim)
+        if descent.smoothing or (provable and descent.leading_search):
+            progress.note_aim(calls, descent.aim)
         wait = patience(
             progress.marked - progress.begun, descent.smooth, provable, self.gap < math.inf
         )
         if not descent.stuck:
             if descent.can_start_afresh and progress.wants_retry(calls, wait, target):
+                self.duals_before_retry = self.duals()
                 self.blocked = self.evaluator.failures > BLOCKED_SHARE
                 progress.retried, progress.retried_at = progress.objective, calls
                 descent.monotone = True
@@ -190,10 +204,10 @@ class Run:
         return survives
 
     def _give_up(self) -> Outcome:
+        self.assumptions.check_before_ending(self.y)
         if self.descent.stuck or self.blocked or self.evaluator.failures > 2 * BLOCKED_SHARE:
             self.context.warn(Notice.BLOCKED)
             self.progress.aim = math.inf  # short steps told nothing about the gap
-        self.assumptions.check_before_ending(self.y)
         self._weigh_target()
         if not self.descent.feasible:
             self.context.warn(Notice.VIOLATED)

@@ -14,6 +14,7 @@ from .context import Context
 from .descent import Descent
 from .notices import Notice
 from .polish import polish
+from .pricing import with_first_prices
 from .run import Run
 from .stochastic import Stochastic
 
@@ -59,15 +60,11 @@ class Solver:
         )
 
     def multipliers(self) -> list[Tensor]:
-        """The constraints' multipliers: the search's, or else the mix that the last step used."""
-        shapes, memory = self.evaluator.multipliers.shapes, self.evaluator.memory
-        if not (self.run and shapes):
+        if not (self.run and (shapes := self.evaluator.multipliers.shapes)):
             return []
-        if not memory:
+        if not self.evaluator.memory:
             raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
-        search = self.run.descent.leading_search
-        flat = search.point.duals if search and search.point else memory.mixed_duals()
-        flat = self.run.y.duals if flat is None else flat
+        flat = self.run.duals()
         assert flat is not None
         parts = flat.split([math.prod(shape) for shape in shapes])
         return [part.reshape(shape).clone() for part, shape in zip(parts, shapes, strict=True)]
@@ -88,9 +85,8 @@ class Solver:
             self.context.anchor, self.context.anchored = x, True
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
         scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.multipliers
-        if multipliers.promised and math.inf > y.F:  # the first call shows the objective's scale
-            multipliers.unit = y.steepness * scale or abs(y.F) or 1.0
-            y = self.evaluator.value(y.x, remember=True)
+        if multipliers.promised and math.inf > y.F:
+            y = with_first_prices(self.evaluator, y, scale)
         if math.inf == y.F:
             raise self.evaluator.oracle.refusal or ValueError(
                 "the loss or its gradient is not finite at the current parameters: start inside "
@@ -122,8 +118,8 @@ class Solver:
                 memory.clear()
         try:
             run.advance()
-        except Changed:
-            self._changed(run)
+        except Changed as change:
+            self._changed(run, change)
             # The new function gets a step of its own, unchecked: it may last no longer than this.
             if self.run:
                 self.run.descent.advance()
@@ -136,8 +132,8 @@ class Solver:
         if run := self.run:
             try:
                 self.assumptions.check_unchanged(run.y.x, run.y.loss)
-            except Changed:
-                self._changed(run)
+            except Changed as change:
+                self._changed(run, change)
         elif self.sampler and self.sampler.watches and self.assumptions.repeats(self.sampler.y):
             self.begin(self.sampler.y)
 
@@ -148,9 +144,11 @@ class Solver:
         elif self.sampler:
             self.sampler.polish()
 
-    def _changed(self, run: Run) -> None:
+    def _changed(self, run: Run, change: Changed) -> None:
         self.context.warn(Notice.CHANGED)
         self.options.optimal_value = self.options.radius = None
         keeps_changing, self.assumptions.wary = self.assumptions.wary > 0, WARY_STEPS
         may_sample = self.options.stochastic == "auto" and not self.evaluator.multipliers.promised
-        self.begin(run.y.x, sampling=keeps_changing and may_sample)
+        # Only batches explain a loss that is no longer finite where it was.
+        sampling = may_sample and (keeps_changing or math.inf == change.F)
+        self.begin(run.y.x, sampling)

@@ -55,7 +55,7 @@ class Point:
     @property
     def loss(self) -> float:
         """What the closure returned: F without the price of violated constraints."""
-        return self.F - self.named.penalty
+        return self.named.loss if self.named.penalty else self.F
 
 
 @dataclass(frozen=True)

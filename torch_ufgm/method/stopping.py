@@ -59,8 +59,8 @@ class Progress:
         if not self.history or calls - self.history[-1][0] > (calls - self.begun) / HISTORY_SPACING:
             self.history.append([calls, min(objective, self.objective)])
 
-    def note_slope(self, calls: int, promised: float) -> None:
-        """A proof may need a slope far smaller than the target does, so its fall is progress."""
+    def note_aim(self, calls: int, promised: float) -> None:
+        """A fall of the search's aim is progress where a proof or y itself can lag behind it."""
         if promised < MARKED_GAIN * self.promised:
             self.marked, self.promised = calls, promised
 
