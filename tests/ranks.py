@@ -1,14 +1,17 @@
 """What each of two gloo ranks does. ``test_distributed.py`` launches it with torchrun."""
 
 import datetime
+import gc
 import math
 import sys
+import warnings
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from problems import Counted, classification
+from torch.distributed._composable import replicate
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -138,6 +141,50 @@ def independent_optimizers():
     assert first.objective != second.objective
 
 
+def hidden_wrappers():
+    def by_hand(linear):
+        for p in linear.parameters():
+            p.register_post_accumulate_grad_hook(lambda p: dist.all_reduce(p.grad.div_(2)))
+        return linear
+
+    def frozen(linear):
+        model = DistributedDataParallel(linear)
+        gc.freeze()
+        return model
+
+    expected = Job(outputs=1).minimize()
+    for wrap in (replicate, by_hand, frozen):
+        status = Job(wrap, outputs=1).minimize()
+        assert status.objective == pytest.approx(expected.objective, abs=1e-9)
+        assert gathered(status) == [status, status]
+    gc.unfreeze()
+    job = Job(rows=slice(20 + 20 * dist.get_rank()), outputs=1)  # it talks, and shares nothing
+    job.optimizer.step(
+        lambda: (dist.barrier() if not job.closure.calls else None, job.closure())[1]
+    )
+    assert job.minimize().outcome == "certified"
+
+
+def minibatches(wrap):
+    """Each rank has half of every batch, and one of them has a bad row."""
+    weights = []
+    for job in (Job(op=prox.L1(0.01)), Job(wrap, op=prox.L1(0.01))):
+        first = dist.get_rank() if job.rows.step else 1
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for step in range(120):
+                start = 12 * (step % 5)
+                job.rows = slice(start + (job.rows.step == 2) * first, start + 12, job.rows.step)
+                job.optimizer.step(
+                    lambda job=job, bad=step == 50 and first: (
+                        job.closure() if not bad else Counted(lambda: job.loss() * math.nan)()
+                    )
+                )
+        weights.append(job.weight())
+        assert job.optimizer.status.evaluations < 150
+    torch.testing.assert_close(*weights)
+
+
 def refusals():
     with pytest.raises(ValueError, match="one shard at a time"):
         Job(fully_shard, op=prox.L2Norm(1.0))
@@ -165,8 +212,10 @@ if __name__ == "__main__":
     for wrapper in (DistributedDataParallel, fully_shard):
         equals_one_process(wrapper)
         curvature_and_multipliers(wrapper)
+        minibatches(wrapper)
         checkpoints(wrapper, f"{sys.argv[1]}/{wrapper.__name__}")
     independent_optimizers()
+    hidden_wrappers()
     refusals()
     a_forward_pass_between_steps_changes_nothing()
     the_memory_is_sharded()

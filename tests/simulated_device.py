@@ -17,6 +17,7 @@ from torch_ufgm import UFGM, constraints, losses, prox
 _setup_privateuseone_for_python_backend("accel")
 torch.set_num_threads(1)
 aten, DEVICE = torch.ops.aten, torch.device("accel:0")
+has_float64 = [True]  # Apple's device has none
 traffic = {"syncs": 0, "largest": 0}
 WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 
@@ -29,6 +30,8 @@ def transfer(tensor, waits):
 class OnDevice(torch.Tensor):
     @staticmethod
     def __new__(cls, data):
+        if data.dtype == torch.float64 and not has_float64[0]:
+            raise TypeError("this device has no float64")
         layout = {"strides": data.stride(), "storage_offset": data.storage_offset()}
         self = cls._make_wrapper_subclass(
             cls, data.shape, dtype=data.dtype, device=DEVICE, **layout
@@ -76,7 +79,9 @@ library = torch.library.Library("aten", "IMPL")
 for made in (
     aten.empty_strided.default,
     aten.empty.memory_format,
+    aten.arange.default,
     aten.arange.start,
+    aten.arange.start_step,
     aten.zeros.default,
 ):
     library.impl(made, factory(made), "PrivateUse1")
@@ -135,9 +140,69 @@ def operators_and_losses():
         torch.testing.assert_close(value.detach().cpu(), loss(*arguments))
 
 
+def arange_counts():
+    for arguments in [(4,), (1, 5), (1, 9, 2)]:
+        assert torch.arange(*arguments, device=DEVICE).tolist() == list(range(*arguments))
+
+
+def without_float64():
+    has_float64[0] = False
+    z = torch.tensor(np.random.default_rng(0).normal(size=SHAPE), dtype=torch.float32)
+    weights = moved(z.abs())
+    given = [
+        prox.L1(1.0, weights),
+        prox.Box(-weights, weights),
+        prox.Affine(moved(torch.ones(1, 16)), [1.0]),
+    ]
+    for op in [*(case.op for case in CASES.values()), *given]:
+        reached = []
+        for place in (moved, torch.clone):
+            x, goal = place(z).requires_grad_(), place(z.T)
+
+            def closure(x=x, goal=goal):
+                (loss := (x - goal).square().sum()).backward()
+                return loss.item()
+
+            if place is moved or op not in given:
+                reached.append(UFGM([x], eps=1e-2, prox=op).minimize(closure, 60).objective)
+        assert abs(reached[0] - reached[-1]) <= 2e-2, op
+    has_float64[0] = True
+
+
+def stochastic(op):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, 8, 5)), rng.normal(size=(200, 8))
+    y[7, 0] = np.nan
+    results = []
+    for place in (moved, torch.tensor):
+        w = place(np.zeros(5)).requires_grad_()
+        optimizer = UFGM([w], prox=op, stochastic=True)
+        for step, batch in enumerate([(place(a), place(b)) for a, b in zip(X, y, strict=True)]):
+            if step == 1 and place is moved:
+                traffic.update(syncs=0, largest=0)
+            optimizer.step(
+                lambda w=w, batch=batch: (
+                    (loss := (batch[0] @ w - batch[1]).square().mean()).backward(),
+                    loss,
+                )[1]
+            )
+        if place is moved:
+            counted = {"syncs": traffic["syncs"] / 199, "largest": traffic["largest"]}
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            assert np.isfinite(optimizer.status.objective)
+        assert place is not moved or "skipped" in str(said[0].message)
+        results.append(w.detach().cpu())
+    torch.testing.assert_close(*results, atol=0.02, rtol=0)
+    return counted
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "UFGM ended on its budget")
+    warnings.filterwarnings("ignore", "A batch.s loss|The target is large")
+    arange_counts()
     operators_and_losses()
+    without_float64()
     runs = {
         "ridge": train(prox.Ridge(1.0), intercept=False),
         "ridge, intercept": train(prox.Ridge(1.0)),
@@ -151,6 +216,9 @@ if __name__ == "__main__":
         "simplex": train(prox.Simplex(), steps=20),
         "many kinks": train(prox.Ridge(1.0), steps=20, columns=200, rows=20_000),
         "constraint": train(prox.Ridge(1.0), steps=20, columns=200, cap=-1.0),
+        "stochastic": stochastic(None),
+        "stochastic, l1": stochastic(prox.L1(0.01)),
+        "stochastic, l2 ball": stochastic(prox.L2Ball(0.1)),
         "l1 ball": train(prox.L1Ball(0.5), steps=20),
     }
     print(json.dumps(runs, indent=1))

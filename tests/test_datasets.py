@@ -1,5 +1,7 @@
 import bz2
 import gzip
+import lzma
+import shutil
 
 import pytest
 import torch
@@ -94,3 +96,15 @@ def test_real_files(data):
     X, y = load_libsvm(data / "format" / "svmlight_classification.txt")
     assert (X.shape, y.tolist(), X[0, 10]) == ((6, 21), [1, 2, 3, 4, 1, 2], -5.2)
     assert load_gset(data / "G18").count_nonzero() == 2 * 4694
+
+
+def test_xz_is_read_and_other_archives_are_named(tmp_path):
+    (path := tmp_path / "data.xz").write_bytes(packed := lzma.compress(b"1 1:2\n-1 2:3\n"))
+    assert load_libsvm(path)[0].tolist() == [[2, 0], [0, 3]]
+    for kind, name in [("zip", "zip"), ("gztar", "tar")]:
+        archive = shutil.make_archive(tmp_path / "both", kind, tmp_path, "data.xz")
+        with pytest.raises(ValueError, match=f"{name} archive"):
+            load_libsvm(archive)
+    path.write_bytes(packed[:-9])
+    with pytest.raises(ValueError, match="damaged"):
+        load_libsvm(path)

@@ -10,7 +10,7 @@ def test_on_a_simulated_second_device():
     assert done.returncode == 0, done.stderr
     for name, traffic in json.loads(done.stdout).items():
         assert traffic["largest"] <= 128**2, name  # a matrix of cuts; there are 20,000 parameters
-        assert traffic["syncs"] <= 6, name
+        assert traffic["syncs"] <= (0 if name.startswith("stochastic") else 6), name
         if name.startswith(("ridge", "no prox")):
             assert traffic["syncs"] <= 2, name
             assert traffic["largest"] < 2000, name

@@ -6,6 +6,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -90,15 +91,32 @@ def test_the_manual(page, run):
     exec(code_in(page), names)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_runs_the_readme(source, tmp_path):
-    def call(*command, **options):
-        done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+def call(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
-    copy, site, pip = tmp_path / "copy", tmp_path / "site", (sys.executable, "-m", "pip")
-    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "runs"))
+
+@pytest.fixture
+def copy(tmp_path):
+    litter = shutil.ignore_patterns(".venv", ".git", ".*_cache", "build", "*.egg-info", "runs")
+    return shutil.copytree(ROOT, tmp_path / "copy", ignore=litter)
+
+
+def test_the_source_distribution_has_all_that_its_tests_need(copy, tmp_path):
+    build = f"from setuptools import build_meta; build_meta.build_sdist({str(tmp_path)!r})"
+    call(sys.executable, "-c", build, cwd=copy)
+    with tarfile.open(*tmp_path.glob("*.tar.gz")) as archive:
+        packed = {Path(*Path(name).parts[1:]) for name in archive.getnames()}
+    needed = (
+        path for folder in ("tests", "examples", "docs") for path in (copy / folder).rglob("*")
+    )
+    assert {path.relative_to(copy) for path in needed if "__pycache__" not in path.parts} <= packed
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_runs_the_readme(source, copy, tmp_path):
+    site, pip = tmp_path / "site", (sys.executable, "-m", "pip")
     offline = ("--no-deps", "--no-build-isolation", "--no-index")
     if source == "wheel":
         call(*pip, "wheel", *offline, "--wheel-dir", tmp_path, copy)

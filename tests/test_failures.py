@@ -175,8 +175,8 @@ def test_invalid_options_fail_in_the_constructor(name, value):
 @pytest.mark.parametrize(
     ("key", "cause"),
     [
-        ("lr", "no learning rate"),
-        ("weight_decay", "Ridge"),
+        ("bounds", "projection"),
+        ("momentum", "its own momentum"),
         ("eps", "whole optimizer"),
         ("projecton", "did you mean 'projection'"),
     ],
@@ -190,7 +190,7 @@ def test_an_invalid_group_is_refused_and_the_run_goes_on(key, cause):
 
 def test_what_cannot_work_says_why():
     svm = SVM(dtype=torch.float32)
-    with pytest.raises(TypeError, match=r"needs a closure.*fp16"):
+    with pytest.raises(TypeError, match=r"(?s)needs a closure.*fp16.*def closure"):
         svm.optimizer.step()
     with pytest.raises(KeyError, match="no learning rate"):
         torch.optim.lr_scheduler.StepLR(svm.optimizer, 10)

@@ -43,3 +43,20 @@ def test_a_given_writer_stays_open(tmp_path):
     with pytest.raises(ValueError, match="every"):
         TensorBoardMonitor(svm.optimizer, writer, every=0)
     writer.close()
+
+
+def test_the_charts_and_the_options(tmp_path):
+    svm = SVM(prox.Ridge(1e-3), eps=1e-4)
+    with TensorBoardMonitor(svm.optimizer, tmp_path):
+        status = svm.minimize()
+    log = read(tmp_path)
+    first, bounds = log["bracket/objective"][0].value, log["bracket/lower_bound"]
+    assert min(event.value for event in log["ufgm/lower_bound"]) < -first
+    assert all(event.value > -first for event in bounds)
+    assert bounds[-1].value == pytest.approx(status.lower_bound)
+    last = log["by_calls/log10_gap"][-1]
+    assert (last.step, 10**last.value) == (status.evaluations, pytest.approx(status.gap, 1e-4))
+    (file,) = tmp_path.iterdir()
+    assert all(
+        text in file.read_bytes() for text in (b"_hparams_", b"0.0001", b"Ridge(l1=0.0, l2=0.001)")
+    )

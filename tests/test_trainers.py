@@ -5,11 +5,14 @@ import pytest
 import torch
 from accelerate import Accelerator
 from problems import Counted, classification, svm_optimum
-from torch.utils.data import DataLoader, TensorDataset
+from skorch import NeuralNet
+from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
 from torch_ufgm import UFGM, losses, prox
 
 X, y = map(torch.tensor, classification())
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+QUIET |= {"accelerator": "cpu", "precision": "64-true"}
 
 
 def optimizer_for(linear):
@@ -40,8 +43,7 @@ class Module(lightning.LightningModule):
 
 
 def fit(module, epochs, **options):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", precision="64-true", **quiet)
+    trainer = lightning.Trainer(max_epochs=epochs, **QUIET)
     trainer.fit(module, DataLoader(TensorDataset(X, y), batch_size=len(y)), **options)
     return trainer
 
@@ -75,3 +77,59 @@ def test_a_compiled_model_and_loss():
     loss = torch.compile(lambda: hinge(linear), fullgraph=True)
     status = optimizer_for(linear).minimize(Counted(loss))
     assert_optimal(linear, status)
+
+
+def shuffled():
+    order = torch.Generator().manual_seed(0)
+    return DataLoader(TensorDataset(X, y), batch_size=10, sampler=RandomSampler(y, generator=order))
+
+
+def plain_loop(model, optimizer, loader, backward=torch.Tensor.backward):
+    def closure():
+        backward(loss := hinge(model, *batch))
+        return loss
+
+    for _ in range(60):
+        for batch in loader:  # noqa: B007
+            optimizer.step(closure)
+
+
+def by_lightning():
+    trainer = lightning.Trainer(max_epochs=60, **QUIET)
+    trainer.fit(module := Module(), shuffled())
+    return module.linear
+
+
+def by_accelerate():
+    accelerator, linear = Accelerator(cpu=True), Module().linear
+    plain_loop(
+        *accelerator.prepare(linear, optimizer_for(linear), shuffled()), accelerator.backward
+    )
+    return linear
+
+
+def by_skorch():
+    loader = shuffled()
+    net = NeuralNet(
+        Module().linear,
+        lambda: lambda scores, y: losses.hinge(scores.squeeze(1), y, reduction="sum"),
+        optimizer=UFGM,
+        optimizer__param_groups=[("weight", {"weight_decay": 1.0})],
+        iterator_train=lambda *_, **__: loader,
+        train_split=None,
+        max_epochs=60,
+        verbose=0,
+    )
+    return net.fit(X, y).module_
+
+
+@pytest.mark.filterwarnings(
+    "ignore:::lightning", "ignore:UFGM sets its own", "ignore:The closure's function"
+)
+@pytest.mark.parametrize("train", [by_lightning, by_accelerate, by_skorch])
+def test_a_shuffled_loader_trains_as_the_plain_loop_does(train):
+    plain = Module().linear
+    plain_loop(plain, optimizer_for(plain), shuffled())
+    for linear in (plain, train()):
+        objective = hinge(linear) + 6 * linear.weight.square().sum() / 2  # a ridge for each batch
+        assert objective < 1.01 * svm_optimum(l2=6.0)[0]

@@ -6,6 +6,8 @@ from .monitor import TensorBoardMonitor
 from .optimizer import UFGM
 from .status import Outcome, Status, UFGMWarning
 
+__version__ = "0.2.0"
+
 __all__ = [
     "UFGM",
     "Outcome",

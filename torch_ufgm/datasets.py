@@ -1,6 +1,6 @@
 """Readers for LIBSVM data and Gset graphs.
 
-Both take plain, gzip and bzip2 files, in UTF-8, UTF-16 or UTF-32, with any line ending, blank
+Both take plain, gzip, bzip2 and xz files, in UTF-8, UTF-16 or UTF-32, with any line ending, blank
 lines and ``#`` comments. A malformed file raises ``ValueError`` with its line.
 """
 
@@ -10,6 +10,7 @@ import bz2
 import codecs
 import gzip
 import io
+import lzma
 import math
 import os
 import re
@@ -28,6 +29,16 @@ __all__ = ["load_gset", "load_libsvm"]
 MAX_FEATURES = 50_000_000
 MAX_NODES = 20_000
 DENSE_BYTES = 2**30
+ARCHIVES = {  # each one's mark, and its place in the file
+    "zip": (0, b"PK\x03\x04"),
+    "tar": (257, b"ustar"),
+    "zstd": (0, b"\x28\xb5\x2f\xfd"),
+    "7z": (0, b"7z\xbc\xaf\x27\x1c"),
+    "rar": (0, b"Rar!\x1a\x07"),
+    "lz4": (0, b"\x04\x22\x4d\x18"),
+    "lzma": (0, b"\x5d\0\0"),
+    "compress (.Z)": (0, b"\x1f\x9d"),
+}
 
 FilePath = str | os.PathLike[str]
 Line = tuple[int, str]  # its number in the file, and its content
@@ -53,8 +64,15 @@ def _lines(path: FilePath, comment: str) -> list[Line]:
             raw = gzip.decompress(raw)
         elif raw.startswith(b"BZh"):
             raw = bz2.decompress(raw)
-    except (OSError, EOFError, ValueError, zlib.error) as error:
+        elif raw.startswith(b"\xfd7zXZ\0"):
+            raw = lzma.decompress(raw)
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"{path}: the compressed file is damaged: {error}") from error
+    for kind, (place, mark) in ARCHIVES.items():
+        if raw.startswith(mark, place):
+            raise ValueError(
+                f"{path}: this is a {kind} archive: unpack it, and pass the file inside"
+            )
     text = re.sub(f"[{comment}].*", "", re.sub("\r\n?", "\n", _decode(raw)))
     numbered = enumerate((" ".join(line.split()) for line in text.split("\n")), 1)
     if not (lines := [(number, line) for number, line in numbered if line]):

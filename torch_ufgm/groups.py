@@ -12,4 +12,6 @@ class Group(dict[str, Any]):
     """A parameter group that tells a scheduler why it has no learning rate."""
 
     def __missing__(self, key: str) -> Any:
+        if key == "weight_decay":  # a group has the key only if it was given: see checkpoint.py
+            return 0.0
         raise KeyError(NO_RATE if key in ("lr", "initial_lr") else key)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import torch
 
-from .binding.groups import trainable
+from .binding.groups import HOOKS, trainable
 from .binding.ranks import local
 from .optimizer import UFGM
 from .options import whole
@@ -17,7 +18,17 @@ from .status import Status
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-SCALARS = ("objective", "lower_bound", "gap", "L", "evaluations", "backtracks", "restarts")
+SCALARS = (
+    "objective",
+    "lower_bound",
+    "gap",
+    "L",
+    "evaluations",
+    "backtracks",
+    "restarts",
+    "estimated_gap",
+)
+BRACKET = ["bracket/objective", "bracket/lower_bound"]
 
 
 def open_writer(log: str | os.PathLike[str] | SummaryWriter) -> SummaryWriter:
@@ -55,18 +66,56 @@ class TensorBoardMonitor:
         self._writer = open_writer(log)
         self._owns_writer = self._writer is not log
         self._written, self._constrained = optimizer.status, False
+        self._first = math.nan  # the objective when logging began
+        self._describe()
         optimizer._observers.append(self._observe)
 
+    def _describe(self) -> None:
+        """The options as hparams, and the layout of the chart with two lines."""
+        if not hasattr(self._writer, "add_custom_scalars"):  # another tool's stand-in
+            return
+        from torch.utils.tensorboard.summary import hparams
+
+        options = {name: str(value) for name, value in asdict(self._optimizer._options).items()}
+        for index, group in enumerate(self._optimizer.param_groups):
+            for key in (*HOOKS, "weight_decay"):
+                if group.get(key):
+                    options[f"{group.get('name', f'group_{index}')}/{key}"] = str(group[key])
+        # add_hparams would open a second run, apart from the curves.
+        metrics = dict.fromkeys(("ufgm/objective", "ufgm/gap", "ufgm/evaluations"), 0)
+        for summary in hparams(options, metrics):
+            self._writer._get_file_writer().add_summary(summary)
+        self._writer.add_custom_scalars(
+            {"ufgm": {"objective and lower bound": ["Multiline", BRACKET]}}
+        )
+
+    def _write_charts(self, status: Status) -> None:
+        if math.isnan(self._first):
+            self._first = status.objective
+        # A bound further down than the objective has come would flatten both lines.
+        near = status.gap <= max(self._first - status.objective, abs(status.objective))
+        for tag, value in zip(
+            BRACKET, [status.objective] + [status.lower_bound] * near, strict=False
+        ):
+            if math.isfinite(value):
+                self._writer.add_scalar(tag, value, status.iteration)
+        for name in ("gap", "estimated_gap"):
+            if 0 < (gap := getattr(status, name)) < math.inf:
+                self._writer.add_scalar(
+                    f"by_calls/log10_{name}", math.log10(gap), status.evaluations
+                )
+        self._constrained |= status.violation > 0
+        if self._constrained:
+            self._writer.add_scalar("ufgm/violation", status.violation, status.iteration)
+
     def _observe(self, ended: bool) -> None:
-        status = self._optimizer.status
-        due = ended or status.iteration % self._every == 0
-        if due and status.evaluations != self._written.evaluations:
+        # Reading the status may wait for the device, so the count is looked at first.
+        due = ended or self._optimizer._current_session().context.tally.iteration % self._every == 0
+        if due and (status := self._optimizer.status).evaluations != self._written.evaluations:
             self._written = status
             write_status(self._writer, status)
+            self._write_charts(status)
             self._write_sparsity(status.iteration)
-            self._constrained |= status.violation > 0
-            if self._constrained:
-                self._writer.add_scalar("ufgm/violation", status.violation, status.iteration)
         if ended:
             self._writer.flush()
 

@@ -25,7 +25,18 @@ from .method.evaluator import OutOfBudget
 from .method.polish import TRIES
 from .method.solver import Solver
 from .options import Options, whole
+from .precision import FullPrecision
 from .status import Outcome, Status, UFGMWarning
+
+NO_CLOSURE = """UFGM.step needs a closure, which trainers leave out under fp16 (use float32):
+
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_function(model(inputs), targets)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)"""
 
 
 class UFGM(torch.optim.Optimizer):
@@ -52,6 +63,8 @@ class UFGM(torch.optim.Optimizer):
             takes stochastic steps for as long as the function keeps changing.
         smoothing: whether to keep multipliers for the kinks of ``nonsmooth`` and ``losses``.
         max_violation: how far a certified result may miss one of the closure's ``constraints``.
+        weight_decay: a ridge ``(weight_decay / 2) ‖x‖²`` on the groups that set none of their own.
+        lr: ignored, with a warning. It is accepted for tools that always pass one.
     """
 
     # GradScaler then leaves a mark before it calls step, instead of passing scaled gradients.
@@ -74,6 +87,8 @@ class UFGM(torch.optim.Optimizer):
         stochastic: bool | str = "auto",
         smoothing: bool = True,
         max_violation: float = 1e-6,
+        weight_decay: float = 0.0,
+        lr: float | None = None,
     ) -> None:
         if process_group not in ("auto", None) and not hasattr(process_group, "rank"):
             raise TypeError(f'process_group must be "auto", None or a group, got {process_group!r}')
@@ -95,7 +110,10 @@ class UFGM(torch.optim.Optimizer):
         self._session: Session | None = None
         self._snapshot: checkpoint.Snapshot | None = None
         self._observers: list[Callable[[bool], None]] = []  # told whether a run has just ended
-        super().__init__(params, {"prox": prox, "projection": projection})
+        defaults = {"prox": prox, "projection": projection}
+        defaults |= {"weight_decay": weight_decay} if weight_decay else {}
+        defaults |= {} if lr is None else {"lr": lr}
+        super().__init__(params, defaults)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(Group(param_group))
@@ -108,6 +126,11 @@ class UFGM(torch.optim.Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
+        *earlier, given = (group.get("lr") is not None for group in self.param_groups)
+        if given and not any(earlier):
+            warnings.warn(
+                "UFGM sets its own step sizes, and ignores lr.", UFGMWarning, stacklevel=2
+            )
         for p in params:
             # With an empty state, torch.distributed.checkpoint would call step(None).
             self.state[p] = {}
@@ -129,6 +152,11 @@ class UFGM(torch.optim.Optimizer):
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """One iteration. Leaves the iterate in the parameters and returns the loss there."""
+        if torch.compiler.is_compiling():  # the method branches on values; a closure may compile
+            return torch.compiler.disable(self._step)(closure)
+        return self._step(closure)
+
+    def _step(self, closure: Closure | None) -> Tensor:
         with self._running(closure) as solver:
             solver.advance()
         self._notify(ended=False)
@@ -138,6 +166,8 @@ class UFGM(torch.optim.Optimizer):
         self, closure: Closure, max_evals: int = 10_000, *, progress: bool = False
     ) -> Status:
         """Step until the run ends, calling the closure at most ``max_evals`` more times."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.minimize)(closure, max_evals, progress=progress)
         max_evals = whole("max_evals", max_evals, 1)
         session = self._current_session()
         oracle, spent = session.oracle, session.oracle.evaluations
@@ -209,10 +239,7 @@ class UFGM(torch.optim.Optimizer):
                 "call. Drop the scaler, and compute in float32 or float64."
             )
         if not callable(closure):
-            raise TypeError(
-                "UFGM.step needs a closure that computes the loss, calls backward and returns the "
-                "loss. Trainers leave it out under fp16 mixed precision: use float32 or float64."
-            )
+            raise TypeError(NO_CLOSURE)
         session = self._current_session()
         with torch.no_grad(), session.oracle.exact:
             current = session.is_current()
@@ -225,11 +252,18 @@ class UFGM(torch.optim.Optimizer):
                 session.oracle.closure = None
                 session.settle()
 
-    @torch.no_grad()
     def _current_session(self) -> Session:
+        if self._session and self._session.serves(self.param_groups):
+            return self._session
+        # Its tensors outlive a caller's inference mode, in which they could not be updated.
+        with torch.inference_mode(False), torch.no_grad(), FullPrecision(self._device()):
+            return self._new_session()
+
+    def _device(self) -> torch.device:
+        return next((p.device for p in self._trainable()), torch.device("cpu"))
+
+    def _new_session(self) -> Session:
         old = self._session
-        if old and old.serves(self.param_groups):
-            return old
         snapshot = checkpoint.capture(old) if old else self._snapshot
         session = Session(self.param_groups, self._options, self._process_group)
         if snapshot:
@@ -243,6 +277,7 @@ class UFGM(torch.optim.Optimizer):
         for observer in list(self._observers):
             observer(ended)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def _capture(self) -> checkpoint.Snapshot:
         if self._session or (self._snapshot and not self._snapshot.fits(self._trainable())):
@@ -257,6 +292,9 @@ class UFGM(torch.optim.Optimizer):
         if snapshot is self._snapshot:
             snapshot = snapshot.copy()
         state_dict = checkpoint.pack(self.param_groups, snapshot)
+        for index, p in enumerate(p for group in self.param_groups for p in group["params"]):
+            if own := self.state.get(p):  # entries that the user has put there
+                state_dict["state"][index] = own | state_dict["state"].get(index, {})
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             state_dict = post_hook(self, state_dict) or state_dict
         return state_dict
@@ -269,6 +307,11 @@ class UFGM(torch.optim.Optimizer):
         self._options, self._session, self._snapshot = snapshot.options, None, snapshot
         for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
             group.update({k: v for k, v in saved.items() if k not in checkpoint.RESERVED})
+            for key, p in zip(saved["params"], group["params"], strict=True):
+                entries = state_dict["state"].get(key, {}).items()
+                self.state[p] = copy.deepcopy(
+                    {k: v for k, v in entries if k not in checkpoint.STATE}
+                )
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 

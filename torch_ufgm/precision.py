@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 
-@cache
-def _has_float64(device: torch.device) -> bool:
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
-
-
 def widest(like: Tensor) -> torch.dtype:
-    """float64, unless the device lacks it."""
-    return torch.float64 if _has_float64(like.device) else torch.float32
+    """float64, unless the device lacks it, as Apple's does."""
+    if not (like.is_cpu or like.is_cuda):
+        try:
+            like.new_zeros(1, dtype=torch.float64)
+        except (TypeError, RuntimeError):
+            return torch.float32
+    return torch.float64
 
 
 # Since torch 2.9 each backend has a setting of its own, beside the old one for all.
@@ -30,23 +25,23 @@ _BACKENDS: list[Any] = [
     for backend in (torch.backends.cuda, torch.backends.mkldnn)
     if hasattr(matmul := getattr(backend, "matmul", None), "fp32_precision")
 ]
+EXACT = {"none", "ieee"}
 
 
 class FullPrecision:
     """Inside the block, autocast and TF32 are off. ``lift`` lends them to a closure."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device.type
+        self.device, self.casts = device.type, torch.amp.is_autocast_available(device.type)
 
     def __enter__(self) -> FullPrecision:
-        self.autocast = torch.amp.is_autocast_available(self.device) and torch.is_autocast_enabled(
-            self.device
-        )
+        self.autocast = self.casts and torch.is_autocast_enabled(self.device)
         self.own = [backend.fp32_precision for backend in _BACKENDS]
         self.shared = None
-        with suppress(RuntimeError):  # it cannot be read once a backend's own setting is in use
-            self.shared = torch.get_float32_matmul_precision()
-        self.lowered = self.shared != "highest" or not {"none", "ieee"}.issuperset(self.own)
+        if not (self.own and EXACT.issuperset(self.own)):
+            with suppress(RuntimeError):  # it cannot be read once a backend's own setting is in use
+                self.shared = torch.get_float32_matmul_precision()
+        self.lowered = self.shared not in (None, "highest") or not EXACT.issuperset(self.own)
         self.impose()
         return self
 
@@ -54,10 +49,12 @@ class FullPrecision:
         self.lift()
 
     def impose(self) -> None:
-        self._set(False, "highest", ["ieee"] * len(_BACKENDS))
+        if self.autocast or self.lowered:
+            self._set(False, "highest", ["ieee"] * len(_BACKENDS))
 
     def lift(self) -> None:
-        self._set(True, self.shared, self.own)
+        if self.autocast or self.lowered:
+            self._set(True, self.shared, self.own)
 
     def _set(self, autocast: bool, shared: str | None, own: list[str]) -> None:
         if self.autocast:

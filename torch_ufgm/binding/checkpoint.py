@@ -26,12 +26,13 @@ from . import state as live
 from .fields import named, put, taken
 from .groups import HOOKS
 from .migrate import migrated
-from .ranks import is_dtensor, local
+from .ranks import is_dtensor, local, sharded_as
 from .session import Groups, Session, capacity
 
 VERSION = 2
 VECTORS = ("origin", "y", "gradient", "v", "model", "witness", "anchor")
-RESERVED = ("params", "param_names", "version", "run", *HOOKS)  # group keys that are not loaded
+STATE = (*VECTORS, "cuts")  # the keys of a parameter's state that are not a user's
+RESERVED = ("params", "version", "run", *HOOKS)  # group keys that are not loaded
 
 
 @dataclass
@@ -73,25 +74,15 @@ def _header(options: Options, status: Status) -> dict[str, Any]:
     return {"options": taken(options, fields.OPTIONS), "status": taken(status, fields.STATUS)}
 
 
-def _like(p: Any, part: Tensor) -> Tensor:
-    """A copy of ``part``, sharded as the parameter is."""
-    part = part.clone(memory_format=torch.contiguous_format)
-    if not is_dtensor(p):
-        return part
-    from torch.distributed.tensor import DTensor
-
-    shape = p.shape + part.shape[p.ndim :]
-    stride = torch.empty(shape, device="meta").stride()
-    return DTensor.from_local(part, p.device_mesh, p.placements, shape=shape, stride=stride)
-
-
 def blank(params: list[Tensor], options: Options) -> Snapshot:
     rows = capacity(options, params)
     extra = dict.fromkeys(VECTORS, ()) | ({"cuts": (rows,)} if rows else {})
     state = []
     for p in params:
         own = local(p.detach())
-        state.append({k: _like(p, own.new_zeros(own.shape + dims)) for k, dims in extra.items()})
+        state.append(
+            {k: sharded_as(p, own.new_zeros(own.shape + dims)) for k, dims in extra.items()}
+        )
     return Snapshot(_header(options, Status()), state)
 
 
@@ -224,5 +215,5 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
                 "mismatched checkpoint: only one of it and the parameters is sharded. Load it "
                 "through torch.distributed.checkpoint.state_dict.set_optimizer_state_dict."
             )
-        snapshot.state.append(state)
+        snapshot.state.append({name: state[name] for name in STATE if name in state})
     return snapshot.copy()

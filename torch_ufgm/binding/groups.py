@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..groups import NO_RATE
 from ..method.composite import Composite
 from ..precision import widest
+from ..prox.arguments import nonnegative
 from ..prox.base import Hook, Operator
 from ..prox.block import Block
-from ..prox.combinators import Joint, as_operator, restricted
+from ..prox.combinators import AddRidge, Joint, as_operator, restricted
 from ..prox.custom import Projection
 from ..prox.geometry import Entropy, Euclidean, Geometry
 from ..prox.jacobian import signs
@@ -26,12 +26,25 @@ HOOKS = ("prox", "projection", "geometry")
 
 _WHOLE = "is an option of the whole optimizer: pass it to UFGM or warm_restart, not to a group"
 _REFUSED = {
-    "lr": NO_RATE,
     "momentum": "UFGM sets its own momentum: remove the option",
-    "weight_decay": 'instead of weight_decay, give the group "prox": prox.Ridge(lam)',
+    **{
+        name: f'{name!r} is not a group option: use a "projection", such as prox.Box(0, 1)'
+        for name in ("bound", "bounds", "box", "clamp", "constraint", "constraints")
+    },
     **{
         name: f"{name} {_WHOLE}"
-        for name in ("eps", "rtol", "L0", "memory", "restart", "optimal_value", "radius")
+        for name in (
+            "eps",
+            "rtol",
+            "L0",
+            "memory",
+            "restart",
+            "optimal_value",
+            "radius",
+            "stochastic",
+            "smoothing",
+            "max_violation",
+        )
     },
 }
 
@@ -47,6 +60,10 @@ def check_keys(group: dict[str, Any]) -> None:
         if near := difflib.get_close_matches(str(key), [*HOOKS, "proj", "proximal"], 1, 0.8):
             hook = {"proj": "projection", "proximal": "prox"}.get(near[0], near[0])
             raise ValueError(f"unknown group option {key!r}: did you mean {hook!r}?")
+        if isinstance(group[key], Hook) or hasattr(group[key], "prox"):
+            raise ValueError(
+                f"the operator under {key!r} would be ignored: put it under one of {HOOKS}"
+            )
 
 
 def _operator(group: dict[str, Any]) -> Operator | None:
@@ -77,7 +94,10 @@ def group_blocks(group: dict[str, Any], start: int = 0) -> Iterator[Block]:
     geometry = group.get("geometry") or Euclidean()
     if not isinstance(geometry, Geometry):
         raise TypeError(f"geometry must be prox.Euclidean, Diagonal or Entropy, got {geometry!r}")
-    op = geometry._paired(_operator(group)) or Ridge(0.0)
+    op = _operator(group)
+    if decay := nonnegative("weight_decay", group.get("weight_decay") or 0.0):
+        op = Ridge(decay) if op is None else AddRidge(op, decay)
+    op = geometry._paired(op) or Ridge(0.0)
     if not (params := trainable(group)):
         return
     like = local(params[0].detach())

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .ranks import is_dtensor, local
+from .ranks import is_dtensor, local, sharded_as
 
 
 def check_parameters(params: Sequence[Tensor]) -> None:
@@ -48,6 +48,8 @@ class Layout:
 
     def split(self, x: Tensor) -> list[Tensor]:
         """Views of the last dimension of x, one for each parameter and in its shape."""
+        if self.shapes == [x.shape]:
+            return [x]
         parts, lead = x.split_with_sizes(self.sizes, -1), x.shape[:-1]
         return [
             part if len(shape) == 1 else part.view(lead + shape)
@@ -59,6 +61,12 @@ class Layout:
 
     def write(self, x: Tensor) -> None:
         torch._foreach_copy_(self._own(), self.split(x))
+
+    def write_gradient(self, gradient: Tensor) -> None:
+        """Replace the last call's gradients. A parameter that had none is left without."""
+        for p, part in zip(self.params, self.split(gradient.clone()), strict=True):
+            if p.grad is not None:
+                p.grad = sharded_as(p, part) if self.sharded else part
 
     def mark(self) -> None:
         self._versions = [p._version for p in self.params]

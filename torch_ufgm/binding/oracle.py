@@ -54,6 +54,7 @@ class ClosureOracle:
         for p in params:
             p.grad = None
         self.evaluations, self.refusal = self.evaluations + 1, None
+        traffic = self.ranks.traffic()
         self.exact.lift()
         try:
             with torch.enable_grad():
@@ -74,15 +75,16 @@ class ClosureOracle:
             )
         gradient = self.layout.gradient(x)
         if not self.checked:
+            self.ranks.infer(traffic, gradient)
             self.ranks.check_replicated(x, gradient)
             self.checked = True
         # Gradients arrive averaged over all ranks, so the loss must be too.
         return loss / self.ranks.shards if self.ranks.shards > 1 else loss, gradient
 
     def _scalar(self, loss: Any, like: Tensor) -> Tensor:
-        if isinstance(loss, Real):
-            return like.new_full((), float(loss), dtype=widest(like))
         if not isinstance(loss, Tensor):
+            if isinstance(loss, Real):
+                return like.new_full((), float(loss), dtype=widest(like))
             raise TypeError(
                 f"the closure must return the loss, got {type(loss).__name__}. The line search "
                 "needs it at every call, so a training step cannot be skipped."
@@ -92,6 +94,11 @@ class ClosureOracle:
                 f"the closure must return one real number (a scalar loss), got {loss.dtype} of "
                 f"shape {tuple(loss.shape)}: sum or average it"
             )
-        self.precision = max(self.precision, torch.finfo(loss.dtype).eps)
+        if loss.dtype is not like.dtype:
+            self.precision = max(self.precision, torch.finfo(loss.dtype).eps)
         loss = loss.detach()
-        return loss.full_tensor().squeeze() if is_dtensor(loss) else loss.to(like.device).squeeze()
+        if is_dtensor(loss):
+            loss = loss.full_tensor()
+        if loss.device != like.device:
+            loss = loss.to(widest(like)).to(like.device)
+        return loss.squeeze() if loss.ndim else loss

@@ -6,6 +6,7 @@ import gc
 import math
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from ..arrays import on_device
 from ..precision import widest
+
+IMMORTAL = 1000  # some versions of Python start with up to this many objects frozen
 
 
 def is_dtensor(tensor: Any) -> bool:
@@ -28,7 +32,18 @@ def local(tensor: Any) -> Tensor:
     return tensor.to_local() if is_dtensor(tensor) else tensor
 
 
-@dataclass(frozen=True)
+def sharded_as(p: Any, part: Tensor) -> Tensor:
+    """``part``, sharded as the parameter is. It may have further dimensions."""
+    if not is_dtensor(p):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    shape = p.shape + part.shape[p.ndim :]
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(part, p.device_mesh, p.placements, shape=shape, stride=stride)
+
+
+@dataclass
 class Ranks:
     """The processes that share one problem: ``shards`` parts of x, each held ``replicas`` times."""
 
@@ -37,16 +52,47 @@ class Ranks:
     shards: int = 1
     shard: int = 0
     modules: tuple[Any, ...] = ()  # the FSDP2 modules that gather the shards
+    unsure: bool = False  # no wrapper was found, but the closure may yet show one
 
     @classmethod
     def of(cls, params: Sequence[Any], process_group: Any) -> Ranks:
         if any(map(is_dtensor, params)):
             return cls._of_dtensors(params)
+        ranks = cls()
         if isinstance(process_group, str):
-            process_group = _wrapper_group(params)
-        if process_group is None:
-            return cls()
-        return cls((process_group,), replicas=dist.get_world_size(process_group))
+            ranks.unsure = dist.is_available() and dist.is_initialized()
+            process_group = _wrapper_group(params) if ranks.unsure else None
+        if process_group is not None:
+            ranks._join(process_group)
+        return ranks
+
+    def _join(self, group: Any) -> None:
+        self.groups, self.replicas, self.unsure = (group,), dist.get_world_size(group), False
+
+    def traffic(self) -> dict[Any, int]:
+        """How many collectives each process group has run, while that can still matter."""
+        if not self.unsure:
+            return {}
+        world: Any = dist.distributed_c10d._world
+        names = sorted(world.pg_names, key=world.pg_names.__getitem__)
+        counts = {}
+        for group in names:
+            with suppress(RuntimeError):  # a backend that keeps no count
+                counts[group] = group._get_sequence_number_for_group()
+        return counts
+
+    def infer(self, before: dict[Any, int], gradient: Tensor) -> None:
+        """Join the group over which the first call averaged its gradient, if there is one.
+
+        All members of a group that the closure used are in this call, so they can be asked.
+        """
+        used = [group for group, count in self.traffic().items() if count != before.get(group, 0)]
+        for group in sorted(used, key=dist.get_world_size, reverse=True):
+            trial = Ranks()
+            trial._join(group)
+            if self.unsure and trial._alike(gradient):
+                self._join(group)
+        self.unsure = False
 
     @classmethod
     def _of_dtensors(cls, params: Sequence[Any]) -> Ranks:
@@ -70,8 +116,8 @@ class Ranks:
         return cls(groups, replicas, shards, shard, _sharding_modules(params))
 
     @property
-    def rank(self) -> int:
-        return dist.get_rank() if self.groups else 0
+    def rank(self) -> int | None:
+        return dist.get_rank() if self.groups else None
 
     def drop_gathered(self) -> None:
         """After a forward pass with no backward, FSDP2 would go on using the old weights."""
@@ -115,13 +161,14 @@ class Ranks:
             columns = torch.nn.functional.pad(columns, padding)
         return self.read(columns).reshape(len(columns), -1), ours
 
-    def check_replicated(self, x: Tensor, gradient: Tensor) -> None:
-        if self.replicas == 1 or self.shards > 1:
-            return
-        sizes = torch.stack([x.norm(), gradient.norm()]).to(widest(x))
+    def _alike(self, *vectors: Tensor) -> bool:
+        sizes = torch.stack([x.norm() for x in vectors]).to(widest(vectors[0]))
         means = self.read(sizes)
-        spreads = self.read((sizes - sizes.new_tensor(means)).abs())
-        if (spreads > math.sqrt(torch.finfo(x.dtype).eps) * means).any():
+        spreads = self.read((sizes - on_device(means, sizes)).abs())
+        return not (spreads > math.sqrt(torch.finfo(vectors[0].dtype).eps) * means).any()
+
+    def check_replicated(self, x: Tensor, gradient: Tensor) -> None:
+        if self.replicas > 1 and self.shards == 1 and not self._alike(x, gradient):
             raise RuntimeError(
                 "the parameters or their gradients differ between ranks. Every parameter must be "
                 "inside the DistributedDataParallel model, and the closure must call that model "
@@ -136,8 +183,14 @@ def _live(*kinds: type) -> list[Any]:
     Parameters carry no mark of the model that wraps them, and asking the other ranks would hang a
     job whose optimizers are independent. So wrappers are looked for here, once.
     """
+    frozen = gc.get_freeze_count() > IMMORTAL
+    if frozen:  # gc.freeze() hides objects from the search
+        gc.unfreeze()
     gc.collect()
-    return [found for found in gc.get_objects() if issubclass(type(found), kinds)]
+    found = [each for each in gc.get_objects() if issubclass(type(each), kinds)]
+    if frozen:
+        gc.freeze()
+    return found
 
 
 def _holding(models: Sequence[Any], params: Sequence[Tensor]) -> list[Any]:
@@ -147,8 +200,6 @@ def _holding(models: Sequence[Any], params: Sequence[Tensor]) -> list[Any]:
 
 def _wrapper_group(params: Sequence[Tensor]) -> Any:
     """The process group of the DDP model that holds these parameters, if there is one."""
-    if not (dist.is_available() and dist.is_initialized()):
-        return None
     from torch.distributed.fsdp import FullyShardedDataParallel
 
     for model in _holding(_live(DistributedDataParallel, FullyShardedDataParallel), params):

@@ -18,16 +18,17 @@ from .layout import Layout
 from .oracle import ClosureOracle
 from .ranks import Ranks
 
+WATCHED = (*groups.HOOKS, "weight_decay")
+
 Groups = Sequence[dict[str, Any]]
 
 
 def identity(param_groups: Groups) -> list[Any]:
-    """The objects that a session is built from; while they stay, it stays."""
+    """What a session is built from; while it stays, the session stays."""
     found: list[Any] = []
     for group in param_groups:
-        found += [*group, *map(group.get, groups.HOOKS)]
-        for p in groups.trainable(group):
-            found += [p, p.dtype, p.device]
+        found += (*group, *map(id, map(group.get, WATCHED)))
+        found += [(id(p), p.dtype, p.device, p.shape) for p in group["params"] if p.requires_grad]
     return found
 
 
@@ -38,8 +39,8 @@ def capacity(options: Options, params: Sequence[Tensor]) -> int:
 class Session:
     def __init__(self, param_groups: Groups, options: Options, process_group: Any) -> None:
         self.identity = identity(param_groups)
+        self._held = [dict(group) for group in param_groups]  # so that no id is used again
         self.layout = Layout([p for group in param_groups for p in groups.trainable(group)])
-        self.shapes = [p.shape for p in self.layout.params]
         self.oracle = ClosureOracle(self.layout, Ranks.of(self.layout.params, process_group))
         self.space = groups.composite(param_groups)
         x = self.layout.read()
@@ -53,15 +54,7 @@ class Session:
         self.solver = Solver(self.context)
 
     def serves(self, param_groups: Groups) -> bool:
-        now = identity(param_groups)
-        return (
-            len(now) == len(self.identity)
-            and all(
-                a is b or (isinstance(a, torch.device) and a == b)
-                for a, b in zip(now, self.identity, strict=True)
-            )
-            and self.shapes == [p.shape for p in self.layout.params]
-        )
+        return identity(param_groups) == self.identity
 
     def _read(self, tensors: Sequence[Tensor]) -> list[float]:
         return self.oracle.read(*tensors).tolist() if tensors else []
@@ -111,4 +104,5 @@ class Session:
             self.layout.write(x)
             self.layout.mark()
         if run := self.solver.run:
+            self.layout.write_gradient(run.y.cut.slope)
             self.behaviour = self._read(groups.behaviour(self.space, run.y.x))

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..precision import widest
+
 Values = float | Sequence[Any] | np.ndarray | Tensor
 """A number, or one number per entry."""
 
@@ -23,7 +25,7 @@ def tensor(name: str, values: Values, *, infinite: bool = False) -> Tensor:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or a tensor, got {values!r}") from error
     if not copy.is_floating_point():
-        copy = copy.double()
+        copy = copy.to(widest(copy))
     if (copy.isnan() if infinite else ~copy.isfinite()).any():
         raise ValueError(f"{name} must be {'free of NaN' if infinite else 'finite'}")
     return copy
@@ -62,6 +64,8 @@ def weighted(name: str, lam: Values, weights: Values | None) -> float | Tensor:
         factor = number_or_tensor(label, values)
         if torch.as_tensor(factor < 0).any():
             raise ValueError(f"{label} must not be negative")
+        if isinstance(product, Tensor) and isinstance(factor, Tensor):
+            product = product.to(factor.dtype).to(factor.device)
         product = product * factor
     return product
 

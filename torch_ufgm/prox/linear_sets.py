@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..precision import widest
 from .arguments import Values, check_fit, number, tensor
 from .base import ConvexSet, Step
 from .jacobian import Jacobian, on_a_face
@@ -51,6 +52,8 @@ class Affine(ConvexSet):
 
     def __init__(self, A: Values, b: Values) -> None:
         matrix, rhs = torch.atleast_2d(tensor("A", A)), tensor("b", b).reshape(-1)
+        if widest(matrix) is not torch.float64:
+            matrix, rhs = matrix.cpu(), rhs.cpu()
         if matrix.ndim != 2 or len(matrix) != len(rhs):
             raise ValueError(f"A of shape {tuple(matrix.shape)} does not fit {len(rhs)} values b")
         eps = max(torch.finfo(given.dtype).eps for given in (matrix, rhs))
