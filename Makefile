@@ -17,7 +17,7 @@ lint: .venv/has-test
 	$(BIN)/mypy
 
 benchmarks: .venv/has-bench
-	for name in suite smooth large calls overhead minibatch linear; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in suite smooth large calls overhead minibatch linear text; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 figures: .venv/has-bench
 	$(BIN)/python benchmarks/figures.py

@@ -6,29 +6,47 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils._param_validation import Interval
+from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..monitor import open_writer, write_status
 from ..status import Status
-from .design import centred, design
-from .inputs import on_host
-from .model import Model
-from .screening import solve_screened
-from .solver import Estimate, Warm
+from .fitting import Prepared
+from .inputs import feature_weights, on_host
+from .penalty import Penalty
+from .solver import Estimate
 from .terms import Loss
 
-FORMAT = 1  # of pickles
+FORMAT = 2  # of pickles. Version 1 lacks some arguments, and always has the multipliers
+
+
+def _new_run(log_dir: str | os.PathLike[str]) -> Path:
+    """The folder itself for its first fit, then fit_2, fit_3 and so on; safe for parallel fits."""
+    folder = Path(log_dir)
+    folder.mkdir(parents=True, exist_ok=True)
+    if not any(folder.iterdir()):
+        with suppress(FileExistsError):
+            (folder / ".fit_1").touch(exist_ok=False)
+            return folder
+    number = 2
+    while True:
+        with suppress(FileExistsError):
+            (folder / f"fit_{number}").mkdir()
+            return folder / f"fit_{number}"
+        number += 1
 
 
 class LinearEstimator(BaseEstimator):
@@ -40,6 +58,8 @@ class LinearEstimator(BaseEstimator):
         "device": [str, torch.device, None],
         "verbose": ["verbose"],
         "log_dir": [str, os.PathLike, None],
+        "penalty_weights": ["array-like", None],
+        "positive": ["boolean"],
     }
     coef_: np.ndarray
     intercept_: np.ndarray | float
@@ -53,7 +73,10 @@ class LinearEstimator(BaseEstimator):
         device: str | torch.device | None,
         verbose: int,
         log_dir: str | os.PathLike[str] | None,
+        penalty_weights: Any,
+        positive: bool,
     ) -> None:
+        self.penalty_weights, self.positive = penalty_weights, positive
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
         self.warm_start, self.device = warm_start, device
         self.verbose, self.log_dir = verbose, log_dir
@@ -64,12 +87,15 @@ class LinearEstimator(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format": FORMAT}
+        state = {**super().__getstate__(), "_format": FORMAT}
+        if not self.warm_start:  # a row's multiplier gives its label away
+            state.pop("_multipliers", None)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (version := state.pop("_format", FORMAT)) > FORMAT:
             raise ValueError(f"this estimator was saved in format {version}: upgrade torch_ufgm")
-        super().__setstate__(state)
+        super().__setstate__(type(self)().get_params() | state if version == 1 else state)
 
     @contextmanager
     def _fitting(self, X: Any, y: Any, **checks: Any) -> Iterator[tuple[Any, Any, torch.device]]:
@@ -91,52 +117,47 @@ class LinearEstimator(BaseEstimator):
         self, X: Any, losses: Sequence[Loss], l1: float, l2: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """A row of coefficients and an intercept for each loss."""
-        matrix, results = design(X, losses[0].weight.device), []
-        matrix, means = centred(matrix) if self.fit_intercept else (matrix, None)
-        for index, loss in enumerate(losses):
-            model = Model(matrix, loss, l1, l2, bool(self.fit_intercept))
-            warm = self._last_fit(index, len(losses), model) if self.warm_start else None
-            if warm and means is not None:
-                warm[0][-1] += means.dot(warm[0][:-1])
-            with self._reporter("ufgm" if len(losses) == 1 else f"ufgm_class_{index}") as report:
-                for estimate in solve_screened(model, warm, self.tol, self.max_iter):
-                    report(estimate)
-            if means is not None:
-                estimate.coef[-1] -= means.dot(estimate.coef[:-1])
-            results.append(estimate)
+        like, weights, results = losses[0].weight, None, []
+        if self.penalty_weights is not None:
+            weights = like.new_tensor(feature_weights(self.penalty_weights, X.shape[1]))
+        penalty = Penalty(l1, l2, weights, bool(self.positive))
+        data = Prepared(X, penalty, bool(self.fit_intercept), like)
+        starts = self._last_fits(len(losses), X.shape[1])
+        with open_writer(_new_run(self.log_dir)) if self.log_dir else nullcontext() as writer:
+            for index, (loss, last) in enumerate(zip(losses, starts, strict=True)):
+                name = "ufgm" if len(losses) == 1 else f"ufgm_class_{index}"
+                with self._reporter(name, writer) as report:
+                    for estimate in data.fit(loss, last, self.tol, self.max_iter):
+                        report(estimate)
+                results.append(estimate)
 
         self._multipliers = np.stack([r.multipliers.cpu().numpy() for r in results])
         self.n_iter_ = max(1, *(r.steps for r in results))
         self.dual_gap_ = max(r.gap for r in results)
         if not self.dual_gap_ <= self.tol:
+            advice = "Raise max_iter or tol."
+            if data.whitened and self.n_iter_ < self.max_iter:
+                advice = "Some columns are nearly collinear: replace them by their differences."
             warnings.warn(
                 f"{type(self).__name__} reached a relative duality gap of {self.dual_gap_:.2e}, "
-                f"not tol={self.tol:g}, in {self.n_iter_} steps. Raise max_iter or tol.",
+                f"not tol={self.tol:g}, in {self.n_iter_} steps. {advice}",
                 ConvergenceWarning,
                 stacklevel=3,
             )
-        rows = np.stack([r.coef.cpu().numpy() for r in results])
-        intercepts = rows[:, -1].copy() if self.fit_intercept else np.zeros(len(rows))
-        return rows[:, : matrix.columns].copy(), intercepts
+        return data.coefficients(results)
 
-    def _last_fit(self, index: int, count: int, model: Model) -> Warm:
-        """The coefficients and multipliers to go on from, as far as their shapes still fit."""
-        coef = np.atleast_2d(getattr(self, "coef_", ()))
-        if coef.shape != (count, model.X.columns):
-            return None
-        like, multipliers = model.loss.weight, self._multipliers[index]
-        intercept = float(np.atleast_1d(self.intercept_)[index])
-        same_rows = len(multipliers) == len(like)
-        return (
-            model.padded(like.new_tensor(coef[index]), intercept),
-            like.new_tensor(multipliers) if same_rows else torch.zeros_like(like),
-        )
+    def _last_fits(self, count: int, features: int) -> list[Any]:
+        """For each class, the coefficients, intercept and multipliers to go on from, if any."""
+        coef = getattr(self, "coef_", ()) if self.warm_start else ()
+        coef = np.atleast_2d(coef.toarray() if issparse(coef) else coef)  # type: ignore[union-attr]
+        if coef.shape != (count, features):
+            return [None] * count
+        multipliers = getattr(self, "_multipliers", [None] * count)
+        return [*zip(coef, np.atleast_1d(self.intercept_).tolist(), multipliers, strict=True)]
 
     @contextmanager
-    def _reporter(self, name: str) -> Iterator[Callable[[Estimate], None]]:
-        with ExitStack() as stack:
-            bar = stack.enter_context(tqdm(desc=name, unit="step")) if self.verbose else None
-            writer = stack.enter_context(open_writer(self.log_dir)) if self.log_dir else None
+    def _reporter(self, name: str, writer: Any) -> Iterator[Callable[[Estimate], None]]:
+        with tqdm(desc=name, unit="step") if self.verbose else nullcontext() as bar:
 
             def report(now: Estimate) -> None:
                 if bar is not None:
@@ -160,4 +181,4 @@ class LinearEstimator(BaseEstimator):
     def _decide(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, on_host(X), accept_sparse="csr", reset=False)
-        return X @ self.coef_.T + self.intercept_
+        return safe_sparse_dot(X, self.coef_.T, dense_output=True) + self.intercept_

@@ -27,6 +27,9 @@ class Dense:
     def rmv(self, a: Tensor) -> Tensor:
         return self.X.T.mv(a)
 
+    def dense(self) -> Tensor:
+        return self.X
+
     def take(self, rows: Tensor) -> Dense:
         return Dense(self.X.index_select(0, rows))
 
@@ -91,6 +94,9 @@ class Sparse:
     def rmv(self, a: Tensor) -> Tensor:
         return self._backward.mv(a)
 
+    def dense(self) -> Tensor:
+        return self._back(self.X.toarray())
+
     def take(self, rows: Tensor) -> Sparse:
         return Sparse(self.X[_host(rows)], self.device)
 
@@ -136,16 +142,31 @@ def _host(values: Tensor) -> np.ndarray:
     return values.cpu().numpy()
 
 
-def centred(X: Design) -> tuple[Design, Tensor | None]:
+def centred(X: Design, always: bool = False) -> tuple[Design, Tensor | None]:
     """A centred copy and its means, if some column varies too little beside its mean to resolve."""
     if isinstance(X, Dense):
         even = X.X.new_full((X.rows,), 1 / X.rows)
         means = X.rmv(even)
         offset = means.square() > (1 - 1e-3) * X.column_squares(even)
-        if offset.any() and (offset & (varies := X.X.amin(0) < X.X.amax(0))).any():
+        if (always or offset.any()) and (
+            (offset | always) & (varies := X.X.amin(0) < X.X.amax(0))
+        ).any():
             means = torch.where(varies, means, X.X[0])  # constants, exactly
             return Dense(X.X - means), means
     return X, None
+
+
+def without_empty_columns(X: Any) -> tuple[Any, np.ndarray | None]:
+    """For a CSR matrix with such columns, one without, and which columns it has."""
+    if isinstance(X, np.ndarray):
+        return X, None
+    used = np.zeros(X.shape[1], dtype=bool)
+    used[X.indices] = True
+    used[0] |= not X.nnz
+    if used.all():
+        return X, None
+    places = used.cumsum(dtype=X.indices.dtype) - 1
+    return type(X)((X.data, places[X.indices], X.indptr), (X.shape[0], places[-1] + 1)), used
 
 
 def design(X: Any, device: torch.device) -> Design:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.linear_model._base import SparseCoefMixin
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -17,9 +18,10 @@ from .base import LinearEstimator
 from .inputs import class_weights, on_host, sample_weights
 from .terms import Loss
 
-_SVM = {
+_SVM: dict[str, list[Any]] = {
     "dual": ["boolean", StrOptions({"auto"})],
     "random_state": ["random_state"],
+    "intercept_scaling": [Interval(Real, 0, None, closed="neither")],
     "C": [Interval(Real, 0, None, closed="neither")],
     "penalty": [StrOptions({"l2", "l1", "elasticnet"})],
     "l1_ratio": [Interval(Real, 0, 1, closed="both")],
@@ -38,19 +40,22 @@ def _loss(device: torch.device, *columns: Any, tube: float = 0.0, softness: floa
     return Loss(target, weight, lower, upper, tube, softness)
 
 
-class LinearSVC(ClassifierMixin, LinearEstimator):
+class LinearSVC(ClassifierMixin, SparseCoefMixin, LinearEstimator):
     """A linear SVM: minimises ``C Σ weight · loss + penalty``, one class against the rest.
 
     The penalty is ``‖w‖² / 2``, ``‖w‖₁``, or ``l1_ratio`` of the second and the rest of the first.
     The intercept is not penalised. ``tol`` is a relative duality gap, and ``dual_gap_`` the one
     proved (the largest, with several classes). ``log_dir`` is a folder for TensorBoard logs.
-    ``dual`` and ``random_state`` are accepted as in scikit-learn, and change nothing.
+    ``penalty_weights`` scale each feature's penalty, and ``positive`` keeps coefficients at or
+    above zero. ``dual``, ``random_state``, ``intercept_scaling`` and ``multi_class="ovr"`` are
+    accepted as in scikit-learn, and change nothing.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
         **_SVM,
         "loss": [StrOptions({"hinge", "squared_hinge"})],
+        "multi_class": [StrOptions({"ovr"})],
         "class_weight": [None, dict, StrOptions({"balanced"})],
     }
 
@@ -71,11 +76,25 @@ class LinearSVC(ClassifierMixin, LinearEstimator):
         log_dir: str | os.PathLike[str] | None = None,
         dual: bool | str = "auto",
         random_state: Any = None,
+        intercept_scaling: float = 1,
+        penalty_weights: Any = None,
+        positive: bool = False,
+        multi_class: str = "ovr",
     ) -> None:
-        self.dual, self.random_state = dual, random_state
+        self.dual, self.random_state, self.intercept_scaling = dual, random_state, intercept_scaling
         self.penalty, self.loss, self.C, self.l1_ratio = penalty, loss, C, l1_ratio
-        self.class_weight = class_weight
-        self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
+        self.class_weight, self.multi_class = class_weight, multi_class
+        self._keep(
+            fit_intercept,
+            tol,
+            max_iter,
+            warm_start,
+            device,
+            verbose,
+            log_dir,
+            penalty_weights,
+            positive,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVC:
         with self._fitting(X, y) as (X, y, device):
@@ -92,13 +111,11 @@ class LinearSVC(ClassifierMixin, LinearEstimator):
                 )
             squared = self.loss == "squared_hinge"
             most, losses = math.inf if squared else 1.0, []
-            for positive in [1] if len(classes) == 2 else range(len(classes)):
-                own = labels == positive
+            for label in [1] if len(classes) == 2 else range(len(classes)):
+                own = labels == label
                 # As in LIBLINEAR, "the rest" of several classes carries no class weight.
                 factor = (
-                    per_class[labels]
-                    if len(classes) == 2
-                    else np.where(own, per_class[positive], 1)
+                    per_class[labels] if len(classes) == 2 else np.where(own, per_class[label], 1)
                 )
                 bounds = np.where(own, 0.0, -most), np.where(own, most, 0.0)
                 columns = 2.0 * own - 1, self.C * weights * factor, *bounds
@@ -160,11 +177,24 @@ class LinearSVR(_Regressor):
         log_dir: str | os.PathLike[str] | None = None,
         dual: bool | str = "auto",
         random_state: Any = None,
+        intercept_scaling: float = 1,
+        penalty_weights: Any = None,
+        positive: bool = False,
     ) -> None:
-        self.dual, self.random_state = dual, random_state
+        self.dual, self.random_state, self.intercept_scaling = dual, random_state, intercept_scaling
         self.epsilon, self.loss, self.C = epsilon, loss, C
         self.penalty, self.l1_ratio = penalty, l1_ratio
-        self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
+        self._keep(
+            fit_intercept,
+            tol,
+            max_iter,
+            warm_start,
+            device,
+            verbose,
+            log_dir,
+            penalty_weights,
+            positive,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVR:
         with self._fitting(X, y, y_numeric=True) as (X, y, device):
@@ -178,15 +208,21 @@ class LinearSVR(_Regressor):
 
 
 class QuantileRegressor(_Regressor):
-    """Quantile regression: minimises the weighted mean pinball loss plus ``alpha ‖w‖₁``.
+    """Quantile regression: minimises the weighted mean pinball loss plus ``alpha`` · penalty.
 
-    Other arguments are as in :class:`LinearSVC`.
+    The penalty is ``l1_ratio ‖w‖₁ + (1 − l1_ratio) ‖w‖² / 2``. ``solver`` and ``solver_options``
+    are accepted as in scikit-learn, and change nothing. The rest is as in :class:`LinearSVC`.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
         "quantile": [Interval(Real, 0, 1, closed="neither")],
         "alpha": [Interval(Real, 0, None, closed="left")],
+        "l1_ratio": _SVM["l1_ratio"],
+        "solver": [
+            StrOptions({"highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex"})
+        ],
+        "solver_options": [dict, None],
     }
 
     def __init__(
@@ -201,9 +237,25 @@ class QuantileRegressor(_Regressor):
         device: str | torch.device | None = None,
         verbose: int = 0,
         log_dir: str | os.PathLike[str] | None = None,
+        l1_ratio: float = 1.0,
+        penalty_weights: Any = None,
+        positive: bool = False,
+        solver: str = "highs",
+        solver_options: dict[str, Any] | None = None,
     ) -> None:
-        self.quantile, self.alpha = quantile, alpha
-        self._keep(fit_intercept, tol, max_iter, warm_start, device, verbose, log_dir)
+        self.solver, self.solver_options = solver, solver_options
+        self.quantile, self.alpha, self.l1_ratio = quantile, alpha, l1_ratio
+        self._keep(
+            fit_intercept,
+            tol,
+            max_iter,
+            warm_start,
+            device,
+            verbose,
+            log_dir,
+            penalty_weights,
+            positive,
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -214,6 +266,7 @@ class QuantileRegressor(_Regressor):
         with self._fitting(X, y, y_numeric=True) as (X, y, device):
             weights = sample_weights(sample_weight, len(y))
             loss = _loss(device, y, weights / weights.sum(), self.quantile - 1, self.quantile)
-            (self.coef_,), intercept = self._solve(X, [loss], float(self.alpha), 0.0)
+            l1, l2 = (float(self.alpha * share) for share in (self.l1_ratio, 1 - self.l1_ratio))
+            (self.coef_,), intercept = self._solve(X, [loss], l1, l2)
             self.intercept_ = float(intercept[0])
         return self

@@ -43,6 +43,19 @@ def sample_weights(weights: Any, samples: int) -> np.ndarray:
     return checked
 
 
+def feature_weights(weights: Any, features: int) -> np.ndarray:
+    checked = check_array(
+        on_host(weights), ensure_2d=False, dtype=np.float64, input_name="penalty_weights"
+    )
+    if checked.shape != (features,):
+        raise ValueError(
+            f"penalty_weights has shape {checked.shape}, but there are {features} features"
+        )
+    if (checked < 0).any():
+        raise ValueError("penalty_weights must not be negative")
+    return checked
+
+
 def class_weights(setting: Any, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
     """One weight per class. ``totals`` are sums of sample weights, so they act as repeats."""
     if setting is None:

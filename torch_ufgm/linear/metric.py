@@ -18,6 +18,7 @@ from .solves import Map, conjugate_gradients, inverse
 FACTOR_LIMIT = 1500  # the largest matrix that is factored,
 LAST_RESORT = 5000  # unless conjugate gradients keep falling short
 NARROW = 400  # up to this many columns, B itself is factored however few rows are active
+TRACE = 1e-12  # of curvature, for whitened directions that no active row and no penalty holds
 LEADING = 128  # columns that the iterative solver's preconditioner treats exactly
 
 
@@ -37,11 +38,13 @@ class Metric:
         model = self.model
         self.diagonal, self.weights, self.curvature = diagonal, weights, curvature
         rows = weights.nonzero().squeeze(1)
-        if model.size <= max(min(NARROW, 2 * model.X.rows), min(len(rows), self.limit)):
+        if model.whitened:
+            self._solve = self._whitened(rows)
+        elif model.size <= max(min(NARROW, 2 * model.X.rows), min(len(rows), self.limit)):
             self._solve = self._by_columns(rows)
         elif not len(rows):
             self._solve = diagonal.reciprocal().mul
-        elif len(rows) <= self.limit or (model.l2 and len(rows) < model.size):
+        elif len(rows) <= self.limit or (model.penalty.l2 and len(rows) < model.size):
             self._solve = self._by_rows(rows)
         else:
             self._solve = self._matrix_free(rows)
@@ -66,11 +69,25 @@ class Metric:
         self._gram_weights = self.weights
         return inverse(self.diagonal.diag().add_(self._gram, alpha=self.curvature))
 
+    def _whitened(self, rows: Tensor) -> Map:
+        model, white = self.model, self.model.whitened
+        assert white
+        basis = torch.block_diag(white.basis, *[white.basis.new_ones((1, 1))] * model.intercept)
+        B = (basis.T * self.diagonal) @ basis
+        white.Z.add_gram(B, rows, self.curvature * self.weights[rows])
+        B.diagonal().add_(TRACE * self.curvature * model.mass)
+        # A dependence among the columns moves no score, so only a penalty may move along it.
+        solve, real = inverse(B), model.padded((white.Z.X != 0).any(0).to(B), 1.0)
+        real = real + (1 - real) * bool(model.penalty.l1 or model.penalty.l2)
+        return lambda g: basis.mv(solve(real * basis.T.mv(g)))
+
     def _by_rows(self, rows: Tensor) -> Map:
         """By Woodbury's identity, through ``K = W⁻¹ + X D⁻¹ Xᵀ`` on the active rows."""
         model, spread = self.model, self.diagonal.reciprocal()
         slack = (self.curvature * self.weights[rows]).reciprocal_()
-        if not model.l1 and model.l2 and model.X.rows <= FACTOR_LIMIT:
+        penalty = model.penalty
+        constant = penalty.l2 and not penalty.kinked and penalty.weights is None
+        if constant and model.X.rows <= FACTOR_LIMIT:
             if self._kernel is None:
                 self._kernel = model.X.kernel(spread[: model.X.columns])
             solve, none = self._inverse(self._kernel[rows][:, rows], slack), 0 * self.weights

@@ -27,14 +27,14 @@ def solve_screened(model: Model, warm: Warm, tol: float, max_steps: int) -> Iter
     X, loss = model.X, model.loss
     tall = X.rows * X.columns > LARGE and X.rows > ROWS_PER_COLUMN * X.columns
     suits = tall and not warm and not loss.softness and max_steps >= 100 and loss.weight.all()
-    if not (suits and isinstance(X, Dense)):
+    if model.whitened or not (suits and isinstance(X, Dense)):
         yield from solve(model, warm, tol, max_steps)
         return
 
     sample = np.sort(np.random.default_rng(0).permutation(X.rows)[: X.rows // 10])
     rows = torch.from_numpy(sample).to(X.device)
     part = loss.take(rows)
-    small = replace(model, X=X.take(rows), loss=replace(part, weight=10 * part.weight))
+    small = replace(model, X=X.take(rows), loss=replace(part, weight=10 * part.weight), far=None)
     *_, best = solve(small, None, 1e-2, max_steps // 5)
     known = None
     for share, enough in ROUNDS:
@@ -46,7 +46,7 @@ def solve_screened(model: Model, warm: Warm, tol: float, max_steps: int) -> Iter
         for members, multiplier in zip(merged, found.multipliers[len(rows) :], strict=True):
             known += members * multiplier
         objective, bound = model.objective(found.coef), model.lower_bound(known, found.coef)
-        gap = model.gap(objective, bound)
+        gap = model.gap(objective, bound, found.coef)
         best = Estimate(found.coef, known, objective, bound, gap).after(found).after(best)
         yield best
         if gap <= tol:
@@ -81,4 +81,4 @@ def _merge(
     columns = torch.stack([part.target, part.weight, part.lower, part.upper])
     target, weight, lower, upper = torch.cat([columns, extra], 1)
     small = replace(loss, target=target, weight=weight, lower=lower, upper=upper)
-    return replace(model, X=Dense(features), loss=small), rows, merged, guess
+    return replace(model, X=Dense(features), loss=small, far=None), rows, merged, guess

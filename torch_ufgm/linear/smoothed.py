@@ -13,11 +13,14 @@ from .metric import Metric
 from .model import ROUNDING, Model
 from .terms import Loss, SmoothLoss
 
+SIGN_SLOPE = 0.1  # of the most that the data can pull a coefficient: a typical pull below zero
+
 
 class SmoothProblem:
     """F is the smoothed loss plus the penalty, and Ψ is zero.
 
-    An L1 penalty is smoothed too: it is a second loss, on the coefficients scaled to their columns.
+    An L1 penalty and a sign constraint are smoothed too: they are a second loss, on the
+    coefficients scaled to their columns.
     """
 
     remembers = False
@@ -25,20 +28,26 @@ class SmoothProblem:
     def __init__(self, model: Model) -> None:
         self.model, self.space = model, Metric(model)
         self.sizes = [model.size, model.X.rows]  # a point is its coefficients, then its scores
-        penalised = model.padded(model.loss.weight.new_ones(model.X.columns))
-        self.ridge = model.l2 * penalised
+        penalty, ones = model.penalty, model.loss.weight.new_ones(model.X.columns)
+        penalised = model.padded(penalty.each(ones))
+        self.ridge = penalty.l2 * penalised
         self.scale = model.squares.sqrt()
         # Coefficients with no ridge get a trace of curvature; solving by rows needs a larger one.
         trace = 1e-14 if model.size <= model.X.rows else 1e-10
         self.cushion = (self.ridge == 0) * model.squares * (model.mass * trace)
+        if model.whitened:  # the metric adds that trace in the whitened basis
+            self.cushion.zero_()
         self.losses = [model.loss]
-        if model.l1:
-            zero = torch.zeros_like(penalised)
-            self.losses.append(Loss(zero, model.l1 / self.scale, -penalised, penalised))
+        if penalty.kinked:
+            lower = -penalised * bool(penalty.l1)
+            upper = model.padded(math.inf * ones) if penalty.positive else penalised
+            # The slope that a multiplier of 1 stands for.
+            self.unit = penalty.l1 or SIGN_SLOPE * model.mass * self.scale
+            self.losses.append(Loss(torch.zeros_like(lower), self.unit / self.scale, lower, upper))
         self.evaluations = 0
         self._share = 1.0
-        if model.l2 and model.size > model.X.rows:  # wide data is separable, or nearly
-            stiffness = model.mass * float(model.squares.mean()) / model.l2
+        if penalty.l2 and model.size > model.X.rows:  # wide data is separable, or nearly
+            stiffness = model.mass * float(model.squares.mean()) / penalty.l2
             self._share = min(1e3 / stiffness, 1.0)
         self._no_slope = penalised[:0]
 
@@ -46,7 +55,7 @@ class SmoothProblem:
         """The data's multipliers, and those of an L1 penalty that balance them best."""
         model = self.model
         return [multipliers] + [
-            (model.back(model.loss.weight * multipliers) / -model.l1).clamp(l1.lower, l1.upper)
+            (model.back(model.loss.weight * multipliers) / -self.unit).clamp(l1.lower, l1.upper)
             for l1 in self.losses[1:]
         ]
 
@@ -61,7 +70,7 @@ class SmoothProblem:
     def _arguments(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The coefficients, and what each term takes."""
         coef, scores = x.split_with_sizes(self.sizes)
-        return coef, [scores, self.scale * coef] if self.model.l1 else [scores]
+        return coef, [scores, self.scale * coef] if self.losses[1:] else [scores]
 
     def evaluate(
         self, x: Tensor, epoch: Epoch | None, *scalars: Tensor
@@ -126,4 +135,7 @@ class SmoothProblem:
     def coefficients(self, point: Point) -> Tensor:
         """With exact zeros wherever an L1 penalty's multiplier is not at a bound."""
         coef = point.x[: self.model.size]
-        return coef.masked_fill(self.terms[1].active() > 0, 0.0) if self.model.l1 else coef
+        if not self.losses[1:]:
+            return coef
+        negative = (coef < 0) & (self.losses[1].upper == math.inf)
+        return coef.masked_fill((self.terms[1].active() > 0) | negative, 0.0)

@@ -47,7 +47,7 @@ def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Esti
     multipliers = multipliers.clamp(loss.lower, loss.upper)
     bound = model.lower_bound(multipliers, coef) if warm else 0.0
     best = Estimate(coef, multipliers, model.objective(coef), bound)
-    best.gap = model.gap(best.objective, best.lower_bound)
+    best.gap = model.gap(best.objective, best.lower_bound, coef)
     yield best
 
     # At first the smoothing is wider than a typical residual, so that most rows are active.
@@ -77,7 +77,8 @@ def _assess(problem: SmoothProblem, point: Point, best: Estimate) -> None:
         best.coef, best.objective = coef, objective
     if (bound := model.lower_bound(multipliers, coef)) > best.lower_bound:
         best.multipliers, best.lower_bound = multipliers, bound
-    best.gap, best.evaluations = model.gap(best.objective, best.lower_bound), problem.evaluations
+    best.gap = model.gap(best.objective, best.lower_bound, best.coef)
+    best.evaluations = problem.evaluations
 
 
 def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:

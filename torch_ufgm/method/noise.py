@@ -40,15 +40,17 @@ def measure_noise(evaluator: Evaluator, y: Point, suspected: float = 0.0) -> tup
     t, worst, grain = FIRST_SPREAD * torch.finfo(size.dtype).eps, 0.0, 0.0
     stood_still = scrambled = False
     while True:
-        base, change, jumps = y, math.inf, []
+        base, change, jumps, earlier = y, math.inf, [], worst
         for share in SPACING:
             point, leaving, arriving, _ = evaluator.trial(
                 y.x.lerp(toward, t * share), base, remember=False
             )
             if math.inf == point.F:
                 return max(SAFETY * worst - error, grain), False
-            expected, jump = abs(leaving + arriving) / 2, abs(point.F - base.F)
-            miss = abs(point.F - base.F - (leaving + arriving) / 2) - abs(arriving - leaving) / 2
+            # The price of a violation is our own, and exact; it must not hide the closure's noise.
+            trend = (leaving + arriving) / 2 - (point.named.penalty - base.named.penalty)
+            expected, jump = abs(trend), abs(point.loss - base.loss)
+            miss = abs(point.loss - base.loss - trend) - abs(arriving - leaving) / 2
             base, change, worst = point, min(change, expected), max(worst, miss)
             scrambled |= miss > RESOLVED * (expected + error)
             if (
@@ -65,7 +67,9 @@ def measure_noise(evaluator: Evaluator, y: Point, suspected: float = 0.0) -> tup
         if stood_still and jumps and not grain:
             grain = min(jumps)  # the values come in steps of at most this
         wanted = RESOLVED * (worst + error)
-        resolved = grain > 0 if stood_still else change >= wanted or not (change or worst)
+        # A miss that grows with the move is one term standing still while the others follow.
+        followed = change >= wanted and worst <= max(2 * error, CREEP * earlier)
+        resolved = grain > 0 if stood_still else followed or not (change or worst)
         if resolved or t >= LAST_SPREAD:
             return max(SAFETY * worst - error, grain), not (resolved or scrambled)
         # At a smooth minimum the change grows with the square of the move.
