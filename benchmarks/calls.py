@@ -1,4 +1,4 @@
-"""Closure calls to a given accuracy, beside Algorithm 1, L-BFGS and Adam."""
+"""The paper's problems: what Algorithm 1, LBFGS and Adam reach on the SVMs, and the rest."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,53 +8,31 @@ import torch
 from common import (
     Trace,
     classification,
-    data_file,
     figure_1_loss,
+    in_parallel,
     laplacian,
     main,
     optima,
     table,
     zeros,
 )
-from torch import Tensor
+from svm_sets import NINE, RIDGE, hinge
 
-from torch_ufgm import UFGM, datasets, losses, prox
+from torch_ufgm import UFGM, losses
 
-SETS = [
-    "colon-cancer",
-    "duke",
-    "leu",
-    "heart_scale",
-    "a1a",
-    "splice",
-    "australian",
-    "german.numer",
-    "mushrooms",
-]
 BUDGET = 2000
-RIDGE = prox.Ridge(1.0)
-hinge = partial(losses.hinge, reduction="sum")
-
-
-def logistic(scores: Tensor, y: Tensor) -> Tensor:
-    return -torch.nn.functional.logsigmoid(y * scores).sum()
 
 
 class Problem:
-    """``loss(X w + b, y) + op(w)``, from zero. ``inside`` puts the penalty in the closure."""
+    """``hinge_ridge``, from zero. ``inside`` puts the ridge in the closure."""
 
-    def __init__(
-        self, data: Any, loss: Any, op: Any, intercept: bool = False, inside: bool = False
-    ) -> None:
-        X, y = data
-        w, b = zeros(X.shape[1], dtype=X.dtype), zeros(dtype=X.dtype).requires_grad_(intercept)
-        self.params = [w, b] if intercept else [w]
-        self.groups = [{"params": [w], "prox": None if inside else op}, {"params": [b]}]
-        penalty = partial(op or prox.Ridge(0.0), w)
+    def __init__(self, data: Any, inside: bool = False) -> None:
+        (X, y), w = data, zeros(data[0].shape[1], dtype=data[0].dtype)
+        self.params, self.groups = [w], [{"params": [w], "prox": None if inside else RIDGE}]
         if inside:
-            self.trace = Trace(lambda: loss(X @ w + b, y) + penalty())
+            self.trace = Trace(lambda: hinge(X @ w, y) + w @ w / 2)
         else:
-            self.trace = Trace(lambda: loss(X @ w + b, y), penalty)
+            self.trace = Trace(lambda: hinge(X @ w, y), partial(RIDGE, w))
 
     def ufgm(self, **options: Any) -> Trace:
         optimizer = UFGM(self.groups, **{"eps": 1e-12, "rtol": 1e-6, **options})
@@ -69,49 +47,29 @@ class Problem:
         return self.trace
 
 
-def compare(case: str, names: Any, loss: Any, op: Any, intercept: bool = False) -> None:
-    def rows() -> Iterator[list[Any]]:
-        for name in names or optima(case):
-            regression = case == "median_regression"
-            data = datasets.load_libsvm(data_file(name)) if regression else classification(name)
-            problem, optimum = partial(Problem, data, loss, op, intercept), optima(case)[name]
-            default = problem()
-            adams = [problem(True).peer(torch.optim.Adam, lr=10.0**k) for k in range(-5, 1)]
-            search = {"line_search_fn": "strong_wolfe", "tolerance_change": 0, "history_size": 20}
-            traces = [
-                default.ufgm(),
-                problem().ufgm(eps=1e-6, rtol=0, memory=0, restart=False, L0=1),
-                problem(True).peer(torch.optim.LBFGS, **search),
-                min(adams, key=lambda trace: trace.best()[-1]),
-            ]
-            first, *others = (trace.calls_to(optimum, 1e-6) for trace in traces)
-            assert default.status.lower_bound <= optimum * (1 + 1e-7), "a false certificate"
-            yield [
-                name,
-                first,
-                f"{default.status.outcome} at {default.status.evaluations}",
-                *others,
-            ]
-
-    table(case, "data | UFGM | UFGM ends | Algorithm 1 | L-BFGS | Adam", rows())
+def svm_row(name: str) -> list[Any]:
+    problem, optimum = partial(Problem, classification(name)), optima("hinge_ridge")[name]
+    adams = [problem(True).peer(torch.optim.Adam, lr=10.0**k) for k in range(-5, 1)]
+    search = {"line_search_fn": "strong_wolfe", "tolerance_change": 0, "history_size": 20}
+    peers = [
+        problem().ufgm(eps=1e-6, rtol=0, memory=0, restart=False, L0=1),
+        problem(True).peer(torch.optim.LBFGS, **search),
+        min(adams, key=lambda trace: trace.best()[-1]),
+    ]
+    single = Problem(classification(name, dtype=torch.float32))
+    calls, status = single.ufgm().calls_to(optimum, 1e-3), single.status
+    return [
+        name,
+        *(trace.calls_to(optimum, 1e-6) for trace in peers),
+        calls,
+        f"{status.outcome} at {status.evaluations}",
+        f"{1 - status.lower_bound / optimum:.0e}",
+    ]
 
 
-def variants() -> None:
-    def row(name: str) -> list[Any]:
-        optimum = optima("hinge_ridge")[name]
-        inside = Problem(classification(name), hinge, RIDGE, inside=True).ufgm()
-        single = Problem(classification(name, dtype=torch.float32), hinge, RIDGE)
-        calls, status = single.ufgm().calls_to(optimum, 1e-3), single.status
-        ending, below = (
-            f"{status.outcome} at {status.evaluations}",
-            1 - status.lower_bound / optimum,
-        )
-        return [name, inside.calls_to(optimum, 1e-6), calls, ending, f"{below:.0e}"]
-
-    header = (
-        "data | ridge in the closure, 1e-6 | float32, 1e-3 | float32 ends | its bound is below by"
-    )
-    table("hinge_ridge, variants", header, map(row, SETS))
+def svm() -> None:
+    header = "data | Algorithm 1 | LBFGS | Adam | UFGM in float32, to 1e-3 | ends | bound below by"
+    table("hinge_ridge", header, in_parallel(svm_row, [(name,) for name in NINE]).values())
 
 
 def applications() -> None:
@@ -132,13 +90,4 @@ def applications() -> None:
 
 
 if __name__ == "__main__":
-    absolute = partial(losses.lp, p=1, reduction="sum")
-    main(
-        ridge=partial(compare, "hinge_ridge", SETS, hinge, RIDGE),
-        intercept=partial(compare, "hinge_ridge_intercept", SETS, hinge, RIDGE, True),
-        variants=variants,
-        l1=partial(compare, "hinge_l1", None, hinge, prox.L1(1.0)),
-        logistic=partial(compare, "logistic_ridge", None, logistic, RIDGE),
-        median=partial(compare, "median_regression", None, absolute, None, True),
-        applications=applications,
-    )
+    main(svm=svm, applications=applications)

@@ -34,7 +34,7 @@ SETS = [
 ]
 SETS += ["heart_scale", "a1a", "news20.bz2", "dense 200000×200"]
 PLOTTED = ("splice", "australian", "a9a", "mushrooms", "colon-cancer", "news20.bz2")
-PATIENCE = 120.0  # seconds
+PATIENCE = 15.0  # seconds
 
 
 def noisy(rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -128,11 +128,11 @@ def scaling() -> None:
 def long_run() -> None:
     x = zeros(1000, dtype=torch.float32)
     optimizer, closure, resident = UFGM([x], memory=8, prox=prox.Ridge(0.5)), separable([x]), []
-    for steps in (1000, 9000, 90_000):
+    for steps in (1000, 9000, 20_000):
         for _ in range(steps):
             optimizer.step(closure)
         resident.append(f"{psutil.Process().memory_info().rss / 2**20:.1f}")
-    table("resident MiB", "after 1,000 steps | 10,000 | 100,000", [resident])
+    table("resident MiB", "after 1,000 steps | 10,000 | 30,000", [resident])
 
 
 def eigenvalue() -> None:

@@ -21,7 +21,7 @@ from svm_sets import SETS
 
 from torch_ufgm import UFGM
 
-BUDGET = 5000
+BUDGET = 4000
 ACCURACY = 1e-6
 CASES = PROBLEMS | NAMED | (SETS if "TORCH_UFGM_DATA" in os.environ else {})
 
@@ -54,6 +54,8 @@ def ufgm(name):
 
 
 def peer(name):
+    if name.endswith("+named"):
+        return ""
     problem, best = CASES[name](), optimum(name)
     trace, (label, solver) = Trace(problem.loss, problem.penalty), peer_for(problem)
 
@@ -74,7 +76,9 @@ def main():
     names = [n for n in CASES if any(re.search(p, n) for p in parser.parse_args().patterns)]
     arguments = [(name,) for name in names]
     now, peers = (in_parallel(job, arguments).values() for job in (ufgm, peer))
-    before = in_parallel(ufgm, arguments, RELEASE).values()
+    # The first release cannot see names, so it runs each problem once.
+    plain = [(name.removesuffix("+named"),) for name in names]
+    before = [*map(in_parallel(ufgm, [*dict.fromkeys(plain)], RELEASE).get, plain)]
 
     def cells(run):
         return run["calls"], run["ends"], f"{run['seconds']:.2f}", f"{run['own']:.1f}"

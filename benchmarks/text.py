@@ -40,7 +40,6 @@ def cases():
         ),
         "the same, 20 classes": (hashed, y[rows], {"loss": "hinge"}),
         "dense 2000×768, 100 classes, hinge": (dense, labels, {"loss": "hinge"}),
-        "the same, squared hinge ": (dense, labels, squared),
     }
 
 

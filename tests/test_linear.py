@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import cvxpy as cp
@@ -12,15 +13,25 @@ import sklearn.linear_model
 import sklearn.svm
 import torch
 from problems import classification, solve
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 from test_monitor import read
 
-from torch_ufgm.linear import LinearSVC, LinearSVR, QuantileRegressor, design, metric, screening
+from torch_ufgm.linear import (
+    LinearSVC,
+    LinearSVR,
+    QuantileRegressor,
+    design,
+    metric,
+    screening,
+    solver,
+    together,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 X, y = classification()
@@ -37,15 +48,16 @@ def test_scikit_learn_checks(estimator, check):
 def objective(model, X, y, weights, w, b):
     """The documented objective, as a cvxpy expression."""
     scores = X @ w + b
+    each = np.ones(X.shape[1]) if model.penalty_weights is None else model.penalty_weights
+    l1 = {"l1": 1, "l2": 0}.get(getattr(model, "penalty", None), model.l1_ratio)
+    penalty = each @ (l1 * cp.abs(w) + (1 - l1) / 2 * cp.square(w))
     if isinstance(model, QuantileRegressor):
         pinball = cp.maximum(model.quantile * (y - scores), (model.quantile - 1) * (y - scores))
-        return weights @ pinball / weights.sum() + model.alpha * cp.norm1(w)
+        return weights @ pinball / weights.sum() + model.alpha * penalty
     if isinstance(model, LinearSVC):
         loss = cp.pos(1 - cp.multiply(y, scores))
     else:
         loss = cp.pos(cp.abs(y - scores) - model.epsilon)
-    l1 = {"l1": 1, "l2": 0}.get(model.penalty, model.l1_ratio)
-    penalty = l1 * cp.norm1(w) + (1 - l1) / 2 * cp.sum_squares(w)
     return model.C * weights @ (cp.square(loss) if "squared" in model.loss else loss) + penalty
 
 
@@ -53,7 +65,8 @@ def assert_certified(model, X, y, weights=None, given=None):
     weights = np.ones(len(y)) if weights is None else weights
     model.fit(X if given is None else given, y, weights)
     w, b = cp.Variable(X.shape[1]), cp.Variable() if model.fit_intercept else 0
-    optimum = solve(objective(model, X, y, weights, w, b))
+    optimum = solve(objective(model, X, y, weights, w, b), [w >= 0] * model.positive)
+    assert not model.positive or model.coef_.min() >= 0
     reached = objective(
         model, X, y, weights, model.coef_.ravel(), np.ravel(model.intercept_)[0]
     ).value
@@ -72,6 +85,7 @@ MODELS = [
     LinearSVR(epsilon=0.3, loss="squared_epsilon_insensitive"),
     QuantileRegressor(alpha=0),
     QuantileRegressor(alpha=0.05, quantile=0.8),
+    QuantileRegressor(alpha=0.05, l1_ratio=0.3),
 ]
 
 
@@ -83,6 +97,139 @@ def test_the_gap_is_true(model, features, intercept, device):
     for tol in (1e-6, 1e-2):
         model = sklearn.clone(model).set_params(fit_intercept=intercept, tol=tol, device=device)
         assert_certified(model, features, y if isinstance(model, LinearSVC) else REAL, weights)
+
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("features", [X, WIDE], ids=["tall", "wide"])
+@pytest.mark.parametrize(("weighted", "positive"), [(True, False), (False, True), (True, True)])
+def test_penalty_weights_and_signs(model, features, weighted, positive):
+    each = np.r_[0, 2, 0.1, 0, np.linspace(0.5, 3, features.shape[1] - 4)] if weighted else None
+    model = sklearn.clone(model).set_params(penalty_weights=each, positive=positive)
+    assert_certified(model, features, y if isinstance(model, LinearSVC) else REAL)
+
+
+@pytest.mark.parametrize("each", [np.ones(3), -np.ones(8), np.full(8, np.nan)])
+def test_bad_penalty_weights_are_named(each):
+    with pytest.raises(ValueError, match="penalty_weights"):
+        LinearSVC(penalty_weights=each).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("options", "sparse"),
+    [
+        *[
+            ({"loss": loss}, sparse)
+            for loss in ("hinge", "squared_hinge")
+            for sparse in (True, False)
+        ],
+        ({"fit_intercept": False, "class_weight": "balanced"}, True),
+        ({"loss": "squared_hinge", "penalty": "l1"}, True),
+        ({"loss": "squared_hinge", "penalty": "elasticnet", "positive": True}, True),
+    ],
+    ids=str,
+)
+def test_classes_fitted_together_match_those_fitted_apart(options, sparse, monkeypatch):
+    rng, labels = np.random.default_rng(0), np.arange(300) % 8
+    features = (rng.random((300, 200)) < 0.05 + 0.3 * (np.arange(200) % 8 == labels[:, None])) / 4
+    given, weights = scipy.sparse.csr_array(features) if sparse else features, np.arange(300) % 3
+    monkeypatch.setattr(design, "CHUNK", 1000)
+    with monkeypatch.context() as patch:
+        patch.setattr(together, "MANY", 99)
+        apart = LinearSVC(tol=1e-9, **options).fit(given, labels, weights)
+    monkeypatch.setattr(together, "LARGE", 0)
+    monkeypatch.setattr(solver, "SmoothProblem", None)  # Newton's method must not be needed
+    joint = LinearSVC(**options).fit(given, labels, weights)
+    assert joint.dual_gap_ <= 1e-6
+    np.testing.assert_allclose(joint.coef_, apart.coef_, atol=1e-2)
+
+
+@pytest.mark.parametrize("quantile", [0.1, 0.9])
+def test_missing_value_codes_do_not_move_a_quantile(quantile):
+    features, target = load_diabetes(return_X_y=True)
+    features, target, fits = features / features.std(0), target / 100, []
+    for code in (999_999, 99_999_999, 2**31 - 1):
+        target[:4], target[4] = code, -code
+        fits.append(QuantileRegressor(quantile=quantile, alpha=1e-3).fit(features, target))
+    target[:5] = np.sign(target[:5]) * 50  # still clear of any fit
+    exact = sklearn.linear_model.QuantileRegressor(quantile=quantile, alpha=1e-3).fit(
+        features, target
+    )
+    for fit in fits:
+        assert np.array_equal(fit.coef_, fits[0].coef_)
+        np.testing.assert_allclose(fit.predict(features), exact.predict(features), atol=2e-3)
+
+
+def test_outliers_do_not_spoil_a_support_vector_regression():
+    features = np.random.default_rng(0).standard_normal((1000, 5))
+    clean = features @ np.arange(1, 6)
+    target = np.where(np.arange(1000) % 10, clean + 0.1 * np.cos(np.arange(1000)), 99_999_999)
+    assert np.abs(LinearSVR().fit(features, target).predict(features) - clean).mean() < 0.03
+
+
+@pytest.mark.parametrize("model", [QuantileRegressor(alpha=0), LinearSVR(epsilon=0.1)], ids=repr)
+def test_far_targets_that_the_features_explain_are_fitted(model):
+    features = np.c_[X, 1e4 * (np.arange(60) < 5)]
+    assert_certified(model, features, REAL + 3 * features[:, -1])
+
+
+def collinear(kind, rng):
+    """Columns, well-conditioned ones with the same span beside a constant, and a target."""
+    if kind == "years":
+        t = rng.integers(-15, 15, 300).astype(float)
+        return np.vander(t + 2005, 5)[:, :4], np.vander(t / 15, 5)[:, :4], np.sin(t / 5)
+    start, length = np.round(1.7e9 + rng.uniform(0, 3e7, 300)), rng.exponential(1, 300)
+    if kind == "one-hot":
+        hot = np.eye(4)[rng.integers(4, size=300)]
+        return np.c_[hot, start], np.c_[hot[:, 1:], (start - 1.7e9) / 3e7], hot @ [0, 1, 2, 3]
+    end = start + kind * length
+    return np.c_[start, end], np.c_[(start - 1.7e9) / 3e7, (end - start) / kind], length
+
+
+@pytest.mark.parametrize("kind", [1, 0.01, 1e-5, "years", "one-hot"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("alpha", [0, 1e-12])
+def test_nearly_collinear_columns(kind, form, alpha):
+    rng = np.random.default_rng(0)
+    features, tame, signal = collinear(kind, rng)
+    target = signal + 0.1 * rng.normal(size=300)
+    best = solve(cp.norm1(tame @ cp.Variable(tame.shape[1]) + cp.Variable() - target))
+    with warnings.catch_warnings():  # float64 cannot always hold the coefficients well enough
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = QuantileRegressor(alpha=alpha, max_iter=300).fit(form(features), target)
+    gap = 1 - best / np.abs(model.predict(features) - target).sum()
+    assert gap < (0.05 if kind == 1e-5 else 1e-3)
+    assert alpha or gap <= model.dual_gap_ + 1e-7
+
+
+@pytest.mark.parametrize(
+    "model", [LinearSVR(), LinearSVC(), LinearSVC("l1"), QuantileRegressor(alpha=1e-3)], ids=repr
+)
+def test_timestamps_with_a_penalty(model):
+    features, _, signal = collinear(1, rng := np.random.default_rng(0))
+    target = signal + 0.1 * rng.normal(size=300)
+    target = target > 1 if isinstance(model, LinearSVC) else target
+    assert (
+        model.set_params(tol=1e-5, max_iter=200).fit(features, target).score(features, target) > 0.9
+    )
+
+
+def test_a_pickle_holds_nothing_per_row_unless_it_is_to_warm_start():
+    features, labels = classification(rows=5000)
+    model = LinearSVC().fit(features, labels)
+    assert len(saved := pickle.dumps(model)) < 2000
+    assert pickle.loads(saved).set_params(warm_start=True).fit(features, labels).dual_gap_ <= 1e-6
+    warm = pickle.loads(pickle.dumps(model.set_params(warm_start=True)))
+    assert warm.sparsify().fit(features, labels).n_iter_ == 1
+
+
+def test_each_fit_is_its_own_tensorboard_run(tmp_path):
+    for C in (1, 10, 100):
+        LinearSVC(C=C, log_dir=tmp_path).fit(*load_iris(return_X_y=True))
+    assert {*EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Runs()} == {
+        ".",
+        "fit_2",
+        "fit_3",
+    }
 
 
 @pytest.mark.parametrize("penalty", ["l2", "l1"])

@@ -24,7 +24,7 @@ from tqdm.auto import tqdm
 
 from ..monitor import open_writer, write_status
 from ..status import Status
-from .fitting import Prepared
+from .fitting import Last, Prepared
 from .inputs import feature_weights, on_host
 from .penalty import Penalty
 from .solver import Estimate
@@ -122,12 +122,14 @@ class LinearEstimator(BaseEstimator):
             weights = like.new_tensor(feature_weights(self.penalty_weights, X.shape[1]))
         penalty = Penalty(l1, l2, weights, bool(self.positive))
         data = Prepared(X, penalty, bool(self.fit_intercept), like)
-        starts = self._last_fits(len(losses), X.shape[1])
+        starts = data.starts(
+            losses, self._last_fit(len(losses), X.shape[1]), self.tol, self.max_iter
+        )
         with open_writer(_new_run(self.log_dir)) if self.log_dir else nullcontext() as writer:
-            for index, (loss, last) in enumerate(zip(losses, starts, strict=True)):
+            for index, (loss, start) in enumerate(zip(losses, starts, strict=True)):
                 name = "ufgm" if len(losses) == 1 else f"ufgm_class_{index}"
                 with self._reporter(name, writer) as report:
-                    for estimate in data.fit(loss, last, self.tol, self.max_iter):
+                    for estimate in data.fit(loss, start, self.tol, self.max_iter):
                         report(estimate)
                 results.append(estimate)
 
@@ -146,14 +148,12 @@ class LinearEstimator(BaseEstimator):
             )
         return data.coefficients(results)
 
-    def _last_fits(self, count: int, features: int) -> list[Any]:
-        """For each class, the coefficients, intercept and multipliers to go on from, if any."""
+    def _last_fit(self, count: int, features: int) -> Last | None:
         coef = getattr(self, "coef_", ()) if self.warm_start else ()
         coef = np.atleast_2d(coef.toarray() if issparse(coef) else coef)  # type: ignore[union-attr]
         if coef.shape != (count, features):
-            return [None] * count
-        multipliers = getattr(self, "_multipliers", [None] * count)
-        return [*zip(coef, np.atleast_1d(self.intercept_).tolist(), multipliers, strict=True)]
+            return None
+        return coef, np.atleast_1d(self.intercept_), getattr(self, "_multipliers", None)
 
     @contextmanager
     def _reporter(self, name: str, writer: Any) -> Iterator[Callable[[Estimate], None]]:

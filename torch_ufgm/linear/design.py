@@ -27,6 +27,12 @@ class Dense:
     def rmv(self, a: Tensor) -> Tensor:
         return self.X.T.mv(a)
 
+    def mm(self, W: Tensor) -> Tensor:
+        return self.X @ W
+
+    def rmm(self, A: Tensor) -> Tensor:
+        return self.X.T @ A
+
     def dense(self) -> Tensor:
         return self.X
 
@@ -94,6 +100,23 @@ class Sparse:
     def rmv(self, a: Tensor) -> Tensor:
         return self._backward.mv(a)
 
+    def mm(self, W: Tensor) -> Tensor:
+        return _times(self._forward, W)
+
+    def rmm(self, A: Tensor) -> Tensor:
+        return _times(self._backward, A)
+
+    @cached_property
+    def _narrow(self) -> tuple[Tensor, Tensor]:
+        return self._forward.float(), self._backward.float()
+
+    def kernel_times(self, A: Tensor) -> Tensor:
+        """``X Xᵀ A``, in the precision of A."""
+        forward, backward = (
+            self._narrow if A.dtype is torch.float32 else (self._forward, self._backward)
+        )
+        return _times(forward, _times(backward, A))
+
     def dense(self) -> Tensor:
         return self._back(self.X.toarray())
 
@@ -136,6 +159,10 @@ class Sparse:
 
 
 Design = Dense | Sparse
+
+
+def _times(matrix: Tensor, columns: Tensor) -> Tensor:
+    return matrix.mv(columns[:, 0])[:, None] if columns.shape[1] == 1 else matrix @ columns
 
 
 def _host(values: Tensor) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +15,14 @@ from .model import Model
 from .outliers import solve_robustly
 from .penalty import Penalty
 from .screening import solve_screened
-from .solver import Estimate
+from .solver import Estimate, Warm
 from .terms import Loss
+from .together import head_starts
 from .whitening import is_ill_conditioned, whiten
+
+ITERATIONS_PER_STEP = 10  # of a first-order method, which cost about as much as one Newton step
+
+Last = tuple[np.ndarray, np.ndarray, np.ndarray | None]  # coefficients, intercepts, multipliers
 
 
 class Prepared:
@@ -40,29 +45,50 @@ class Prepared:
                 self.X, self.means = centred(self.X, always=True)
             self.whitened = whiten(self.X.dense(), self.means)
 
-    def fit(
-        self,
-        loss: Loss,
-        last: tuple[np.ndarray, float, np.ndarray | None] | None,
-        tol: float,
-        max_steps: int,
-    ) -> Iterator[Estimate]:
-        """``last`` has the coefficients, intercept and perhaps multipliers to go on from."""
-        model, warm, like = (
-            Model(self.X, loss, self.penalty, self.intercept, self.whitened),
-            None,
-            loss.weight,
-        )
-        if last:
-            w, multipliers = like.new_tensor(last[0][self.used]), last[2]
-            w = w.clamp_min(0) if self.penalty.positive else w
-            shift = 0.0 if self.means is None else float(self.means.dot(w))
-            fits = multipliers is not None and len(multipliers) == len(like)
-            warm = (
-                model.padded(w, last[1] + shift),
-                like.new_tensor(multipliers) if fits else 0 * like,
+    def starts(
+        self, losses: Sequence[Loss], last: Last | None, tol: float, max_steps: int
+    ) -> list[tuple[Warm, int]]:
+        """For each class, where its solver starts, and the steps that it took to get there."""
+        like = losses[0].weight
+        if last is None:
+            most = ITERATIONS_PER_STEP * (max_steps // 2)
+            suits = most and not self.whitened
+            found = (
+                head_starts(self.X, losses, self.penalty, self.intercept, tol, most)
+                if suits
+                else None
             )
-        for estimate in solve_robustly(solve_screened, model, warm, tol, max_steps):
+            if not found or not all(start.w.isfinite().all() for start in found):
+                return [(None, 0)] * len(losses)
+            return [
+                (
+                    (self._joined(s.w, s.intercept), s.multipliers),
+                    -(-s.iterations // ITERATIONS_PER_STEP),
+                )
+                for s in found
+            ]
+        coef, intercepts, multipliers = last
+        if multipliers is None or multipliers.shape[1] != len(like):
+            multipliers = np.zeros((len(losses), len(like)))
+        warm: list[tuple[Warm, int]] = []
+        for row, b, alpha in zip(coef[:, self.used], intercepts, multipliers, strict=True):
+            w = like.new_tensor(row.clip(min=0) if self.penalty.positive else row)
+            shift = 0.0 if self.means is None else float(self.means.dot(w))
+            warm.append(((self._joined(w, b + shift), like.new_tensor(alpha)), 0))
+        return warm
+
+    def _joined(self, w: Tensor, b: float) -> Tensor:
+        return torch.cat([w, w.new_full((int(self.intercept),), b)])
+
+    def fit(
+        self, loss: Loss, start: tuple[Warm, int], tol: float, max_steps: int
+    ) -> Iterator[Estimate]:
+        model, (warm, spent) = (
+            Model(self.X, loss, self.penalty, self.intercept, self.whitened),
+            start,
+        )
+        for found in solve_robustly(solve_screened, model, warm, tol, max_steps - spent):
+            estimate = replace(found, steps=found.steps + spent)
             yield estimate
         coef = estimate.coef.clone()
         if self.means is not None:

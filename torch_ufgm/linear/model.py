@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,14 +34,20 @@ class Model:
     def __post_init__(self) -> None:
         self.size = self.X.columns + self.intercept
         self.mass = float(self.loss.weight.sum())
+        self._levelling = (
+            self.loss.weight[:0] > 0,
+            self.loss.weight,
+        )  # the last columns that were levelled, whitened
+        # Regression starts from the median, so that an offset in the target changes nothing.
+        self.offset = self.middle() if self.intercept and self.loss.two_sided else 0.0
+
+    @cached_property
+    def squares(self) -> Tensor:
+        """Each column's weighted mean square, or 1 if that is 0."""
         squares = self.X.column_squares(self.loss.weight) / self.mass
         if not squares.isfinite().all():
             raise ValueError("the features are too large: their squares overflow float64")
-        self.squares = self.padded(squares.masked_fill(squares == 0, 1.0), 1.0)  # weighted means
-        self._levelling = squares[:0] > 0, squares  # the last columns that were levelled, whitened
-        # Regression starts from the median, so that an offset in the target changes nothing.
-        two_sided = self.intercept and bool((self.loss.lower * self.loss.upper < 0).all())
-        self.offset = self.middle() if two_sided else 0.0
+        return self.padded(squares.masked_fill(squares == 0, 1.0), 1.0)
 
     def middle(self) -> float:
         values, order = self.loss.target.sort()

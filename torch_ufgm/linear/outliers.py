@@ -22,7 +22,7 @@ def solve_robustly(
     solve: Solve, model: Model, warm: Warm, tol: float, max_steps: int
 ) -> Iterator[Estimate]:
     loss, earlier = model.loss, None
-    if not loss.softness and bool((loss.lower * loss.upper < 0).all()):
+    if not loss.softness and loss.two_sided:
         middle = model.middle()
         offsets = loss.target - middle
         distances = offsets.abs()[(offsets != 0) & (loss.weight > 0)]

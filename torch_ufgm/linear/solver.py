@@ -41,7 +41,7 @@ class Estimate:
 
 def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Estimate]:
     """Yield the estimate as the multipliers are updated, until its gap is within ``tol``."""
-    problem, loss = SmoothProblem(model), model.loss
+    loss = model.loss
     cold = model.padded(loss.weight.new_zeros(model.X.columns), model.offset)
     coef, multipliers = warm or (cold, torch.zeros_like(loss.weight))
     multipliers = multipliers.clamp(loss.lower, loss.upper)
@@ -49,7 +49,10 @@ def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Esti
     best = Estimate(coef, multipliers, model.objective(coef), bound)
     best.gap = model.gap(best.objective, best.lower_bound, coef)
     yield best
+    if best.gap <= tol:
+        return
 
+    problem = SmoothProblem(model)
     # At first the smoothing is wider than a typical residual, so that most rows are active.
     spread = float(loss.weight.dot((loss.target - model.offset).abs())) / model.mass or 1.0
     sigma = 0.3 / spread

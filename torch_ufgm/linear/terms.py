@@ -35,6 +35,11 @@ class Loss:
     def kink(self) -> Interval:
         return Interval(self.lower, self.upper, self.tube, self.softness)
 
+    @cached_property
+    def two_sided(self) -> bool:
+        """Whether this is a regression."""
+        return bool(((self.lower < 0) & (self.upper > 0)).all())
+
     def value(self, scores: Tensor) -> Tensor:
         return self.weight.dot(self.kink.value(self.target - scores))
 

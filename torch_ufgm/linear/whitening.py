@@ -14,7 +14,7 @@ WEAK = 1e-4  # a direction this much shorter than its columns has eight digits l
 NULL = 4  # one within this many roundings of its columns' entries is a dependence, not a signal
 WIDEST = 1000  # columns, and
 LARGEST = 2**26  # entries, beyond which a dense decomposition would cost more than the fit
-SAMPLE = 500  # rows, or three for each column: a direction that is weak in all is weak in these
+SAMPLE = 500  # rows, or two for each column: a direction that is weak in all is weak in these
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def is_ill_conditioned(X: Design, intercept: bool, ridge: Tensor) -> bool:
     if d > min(X.rows, WIDEST) or X.rows * d > LARGEST:
         return False
     # With no ridge the bound rests on the answer, so all rows are asked.
-    stride = max(X.rows // max(SAMPLE, 3 * d), 1) if bool(ridge.all()) or d > 100 else 1
+    stride = max(X.rows // max(SAMPLE, 2 * d), 1) if bool(ridge.all()) or d > 100 else 1
     part = (X.take(torch.arange(0, X.rows, stride, device=X.device)) if stride > 1 else X).dense()
     part = torch.nn.functional.pad(part, (0, int(intercept)), value=1.0)
     gram = part.T @ part / len(part)
