@@ -21,9 +21,9 @@ def _from_1(old: Host) -> Host:
     new["run"] = {
         "y": old["y"] | {"cut": old["cut"]},
         "epoch": old["epoch"] | {"model": old["model"]},
-        "run": {"cold": False},
-        "descent": {
-            "begun": progress["begun"],
+        "ending": {"cold": False},
+        "descent": {"begun": progress["begun"]},
+        "epochs": {
             "scale": found["scale"],
             "L0": found["L0"],
             "first_F": found["witness_F"],

@@ -62,15 +62,16 @@ def _point(saved: Saved, x: Tensor, slope: Tensor, duals: Tensor | None) -> Poin
 def _parts(run: Run) -> list[tuple[str, Any, fields.Table]]:
     descent = run.descent
     return [
-        ("run", run, fields.RUN),
+        ("ending", run.ending, fields.ENDING),
+        ("epochs", run.epochs, fields.EPOCHS),
         ("descent", descent, fields.DESCENT),
-        ("restarts", descent.restarts, fields.RESTARTS),
-        ("evidence", run.evaluator, fields.EVIDENCE),
-        ("accuracy", run.assumptions, fields.ACCURACY),
+        ("restarts", run.epochs.restarts, fields.RESTARTS),
+        ("evidence", run.descent.evaluator, fields.EVIDENCE),
+        ("accuracy", run.descent.assumptions, fields.ACCURACY),
         ("proof", run.proof, fields.PROOF),
-        ("progress", run.progress, fields.PROGRESS),
-        ("pricing", descent.pricing, fields.PRICING),
-        ("multipliers", run.evaluator.multipliers, fields.MULTIPLIERS),
+        ("progress", run.ending.progress, fields.PROGRESS),
+        ("pricing", run.pricing, fields.PRICING),
+        ("multipliers", run.descent.evaluator.multipliers, fields.MULTIPLIERS),
         *([("smoother", descent.smoother, fields.SMOOTHER)] if descent.smoother else []),
         *([("guard", descent.guard, fields.GUARD)] if descent.guard else []),
         *([("search", descent.search, fields.SEARCH)] if descent.search else []),
@@ -80,8 +81,8 @@ def _parts(run: Run) -> list[tuple[str, Any, fields.Table]]:
 def own_tensors(run: Run) -> Own:
     """The multipliers, under keys that are part of the format. Empty if there are none."""
     multipliers, memory, search = (
-        run.evaluator.multipliers,
-        run.evaluator.memory,
+        run.descent.evaluator.multipliers,
+        run.descent.evaluator.memory,
         run.descent.search,
     )
     if not (multipliers.terms or multipliers.prices):
@@ -91,7 +92,7 @@ def own_tensors(run: Run) -> Own:
         "spreads": [term.spread for term in multipliers.terms],
         "sizes": dict(multipliers.sizes),
         "prices": dict(multipliers.prices),
-        "duals before the retry": run.duals_before_retry,
+        "duals before the retry": run.ending.duals_before_retry,
         "duals at y": run.y.duals,
         "duals of the search": search.point.duals if search and search.point else None,
         "duals of the cuts": list(memory.duals) if memory else [],
@@ -99,12 +100,16 @@ def own_tensors(run: Run) -> Own:
 
 
 def save_run(run: Run) -> tuple[Saved, Vectors]:
-    y, epoch, memory = run.y, run.descent.epoch, run.evaluator.memory
+    y, epoch, memory = run.y, run.epochs.current, run.descent.evaluator.memory
     saved = {key: taken(part, table) for key, part, table in _parts(run)}
     saved["y"] = _save_point(y)
     saved["epoch"] = taken(epoch, fields.EPOCH) | {"model": taken(epoch.model, fields.CUT)}
     saved["epoch"]["v_is_y"] = epoch.v is y.x  # the memory knows points by their identity
-    vectors: Vectors = {"y": y.x, "gradient": y.cut.slope, "witness": run.assumptions.witness}
+    vectors: Vectors = {
+        "y": y.x,
+        "gradient": y.cut.slope,
+        "witness": run.descent.assumptions.witness,
+    }
     if (search := run.descent.leading_search) and search.point:
         m = len(search.pairs)
         inverse = search.pairs.inverse[-m:, -m:].tolist() if m else []
@@ -133,10 +138,10 @@ def load_run(
     y = _point(saved["y"], fetch("y"), fetch("gradient"), own.get("duals at y"))
     solver.assumptions.begin(y)
     solver.assumptions.witness = fetch("witness")
-    descent = Descent(solver.context, y, saved["descent"]["scale"])
+    descent = Descent(solver.context, y, saved["epochs"]["scale"])
     origin, v, model = map(fetch, ("origin", "v", "model"))
     numbers = named(saved["epoch"], fields.EPOCH)
-    descent.epoch = Epoch.at(y, numbers["eps"], numbers["L"])
+    descent.epochs.current = Epoch.at(y, numbers["eps"], numbers["L"])
     if (search := descent.search) and "point" in (searched := saved.get("search", {})):
         search.point, search.diagonal = (
             _point(searched["point"], origin, v, own.get("duals of the search")),
@@ -147,26 +152,28 @@ def load_run(
             search.pairs.inverse[-m:, -m:] = on_device(searched["inverse"], y.x)
     elif numbers["A"]:
         v = y.x if saved["epoch"].get("v_is_y") else v
-        descent.epoch = Epoch(origin, y, v, _cut(saved["epoch"]["model"], model), **numbers)
-    run = Run(solver.context, descent)
+        descent.epochs.current = Epoch(
+            origin, y, v, _cut(saved["epoch"]["model"], model), **numbers
+        )
+    run = Run(descent)
     for key, part, table in _parts(run):
         put(part, saved.get(key, {}), table)
-    if (memory := run.evaluator.memory) and "memory" in saved:
+    if (memory := run.descent.evaluator.memory) and "memory" in saved:
         fill(memory.rows)
         _load_memory(memory, saved["memory"])
         memory.duals = own.get("duals of the cuts", memory.duals)
-    multipliers = run.evaluator.multipliers
+    multipliers = run.descent.evaluator.multipliers
     pairs = zip(own.get("centers", []), own.get("spreads", []), strict=True)
     multipliers.terms = [Term(center, spread, center) for center, spread in pairs]
     multipliers.sizes, multipliers.prices = own.get("sizes", {}), own.get("prices", {})
-    run.duals_before_retry = own.get("duals before the retry")
+    run.ending.duals_before_retry = own.get("duals before the retry")
     solver.run = run
 
 
 def disown(run: Run) -> None:
     """Some rank was given another's multipliers. They start again; the cuts still hold."""
-    multipliers, smoother = run.evaluator.multipliers, run.descent.smoother
-    multipliers.complete, run.descent.pricing.stale = False, multipliers.promised > 0
+    multipliers, smoother = run.descent.evaluator.multipliers, run.descent.smoother
+    multipliers.complete, run.pricing.stale = False, multipliers.promised > 0
     if smoother:
         smoother.stale = True
 

@@ -132,10 +132,10 @@ class Assumptions:
         x = torch.stack(points).mean(0)
         off, size = self.evaluator.lengths(self.space.start(x) - x, x)
         finfo = torch.finfo(x.dtype)
-        if off > math.sqrt(finfo.eps) * size + finfo.tiny**0.25 and self.convex_domain:
+        if strays := off > math.sqrt(finfo.eps) * size + finfo.tiny**0.25:
             self.convex = self.convex_domain = False
             self.warn(Notice.NOT_A_CONVEX_SET)
-        return not self.convex_domain
+        return strays
 
     def check_domain(self, x: Tensor) -> None:
         push = signs(x) * (x.abs() + x.abs().mean()) if self.own_blocks else None

@@ -6,7 +6,9 @@ import math
 from dataclasses import dataclass
 
 from ..prox.jacobian import signs
+from .descent import Descent
 from .evaluator import Evaluator
+from .restarts import Adaptive
 from .step import Point
 
 RISE = 8
@@ -48,17 +50,54 @@ class Pricing:
     def hopeless(self) -> bool:
         return self.futile >= MOST_FUTILE
 
-    def wants_rise(self, point: Point, aim: float, allowed: float, noise: float) -> bool:
+    def adjust(self, descent: Descent) -> bool:
+        """Raise the prices if that is due; whether F has changed by it."""
+        smoother, evaluator = descent.smoothing, descent.evaluator
+        point = smoother.search.point if smoother else descent.epochs.y
+        if point and point.named.pinched and not self.stale and self._too_low(descent, point):
+            evaluator.value(point.x, smoothed=bool(smoother))  # to see which constraints pinch
+            self._note_rise(point.named.violation)
+            evaluator.multipliers.raise_prices(RISE)
+        if changed := self.stale:
+            _evaluate_anew(descent)
+            self.stale = False
+        return changed
+
+    def _too_low(self, descent: Descent, point: Point) -> bool:
         """With a high enough price, the penalty at a point is at most twice the point's gap."""
-        named = point.named
-        if not named.pinched or named.violation <= allowed or named.penalty <= IN_NOISE * noise:
+        named, noise, aim = point.named, point.cut.error + descent.assumptions.noise, descent.aim
+        if (
+            named.violation <= descent.context.options.max_violation
+            or named.penalty <= IN_NOISE * noise
+        ):
             return False
+        if smoother := descent.smoothing:  # while its steps still lengthen, their gains say nothing
+            aim = smoother.search.outlook if smoother.search.stretch == 1 else math.inf
         stays = named.penalty > STUCK * aim or aim <= noise
         return not self.hopeless and (stays or named.violation > RUNAWAY * self.record)
 
-    def note_rise(self, violation: float) -> None:
+    def _note_rise(self, violation: float) -> None:
         self.stale, self.record = True, max(self.record, violation)
         if EASING * self.eased < violation < self.eased / EASING:
             self.futile += 1
         else:
             self.eased, self.futile = violation, 0
+
+
+def _evaluate_anew(descent: Descent) -> None:
+    """Go on from y at the new prices, or from the start if y has run off further than that."""
+    epochs, evaluator = descent.epochs, descent.evaluator
+    y = evaluator.value(epochs.y.x, remember=True)
+    if ran_off := y.named.penalty > abs(epochs.first_F) + evaluator.multipliers.unit:
+        start = evaluator.value(evaluator.space.start(descent.context.anchor), remember=True)
+        y = start if (ran_off := start.objective < y.objective) else y
+    epochs.resume(y, max(epochs.current.eps, y.named.penalty / RISE))
+    epochs.restarts = Adaptive(y.objective)
+    if smoother := descent.smoothing:
+        smoother.stale = True
+        if ran_off:
+            smoother.search.start(y, epochs.L0)
+    elif search := descent.leading_search:
+        search.point = y
+    if descent.guard:
+        descent.guard.A = 0.0

@@ -51,11 +51,11 @@ class Solver:
         return replace(
             status,
             objective=run.y.loss if math.isnan(run.y.psi) else run.y.loss + run.y.psi,
-            lower_bound=run.lower_bound() - run.y.named.penalty,
-            gap=run.gap,
+            lower_bound=run.proof.lower_bound - run.y.named.penalty,
+            gap=run.proof.gap,
             L=run.descent.L,
-            estimated_gap=run.estimated_gap(),
-            target=run.target,
+            estimated_gap=run.ending.estimated_gap(),
+            target=run.epochs.target,
             violation=run.y.named.violation,
         )
 
@@ -64,7 +64,7 @@ class Solver:
             return []
         if not self.evaluator.memory:
             raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
-        flat = self.run.duals()
+        flat = self.run.ending.duals()
         assert flat is not None
         parts = flat.split([math.prod(shape) for shape in shapes])
         return [part.reshape(shape).clone() for part, shape in zip(parts, shapes, strict=True)]
@@ -99,7 +99,7 @@ class Solver:
             y.x.new_full((), multipliers.kinks) / self.evaluator.oracle.shards
         )
         descent.start_afresh(self.options.L0)
-        self.run, self.resting_at = Run(self.context, descent), None
+        self.run, self.resting_at = Run(descent), None
 
     def advance(self) -> None:
         """One iteration."""

@@ -1,0 +1,109 @@
+"""Whether a run has ended, how, and what it must then warn of."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from ..status import Outcome
+from .notices import Notice
+from .proof import IN_NOISE, Proof
+from .stopping import Progress, patience
+
+BLOCKED_SHARE = 0.2  # of recent trials: if more were not finite, the loss's domain is in the way
+# A target is large beside a descent of fewer than this many: if it is the default, and if not.
+ROUGH_DEFAULT, ROUGH_CHOSEN = 1000, 20
+FAR = 0.1  # a run that moved x by this share of its length did not start at the answer
+
+
+class Ending:
+    def __init__(self, proof: Proof, cold: bool) -> None:
+        self.proof, self.descent, self.epochs = proof, proof.descent, proof.epochs
+        self.context, self.evaluator, self.assumptions = (
+            proof.context,
+            proof.evaluator,
+            proof.assumptions,
+        )
+        self.progress = Progress(
+            self.evaluator.calls, self.evaluator.calls, self.epochs.y.objective
+        )
+        self.cold = cold  # this is the first run. A later one may well start at its answer
+        self.blocked = False  # the run was short of finite trials when it last started afresh
+        self.duals_before_retry: Tensor | None = None
+
+    def estimated_gap(self) -> float:
+        guess = self.progress.estimate(self.evaluator.calls, self.epochs.y.objective)
+        return min(max(guess, self.proof.noise), self.proof.gap)
+
+    def duals(self) -> Tensor | None:
+        """The constraints' multipliers: the search's, or else the mix that the last step used."""
+        progress, search, memory = self.progress, self.descent.leading_search, self.evaluator.memory
+        if progress.retried_at and progress.retried - progress.objective <= self.epochs.target:
+            return self.duals_before_retry  # a fresh start that finds nothing only blurs them
+        if search and search.point:
+            return search.point.duals
+        mixed = memory.mixed_duals() if memory else None
+        return self.epochs.y.duals if mixed is None else mixed
+
+    def decide(self, so_far: Outcome) -> Outcome:
+        calls = self.evaluator.calls
+        if self.proof.suffices and so_far is Outcome.CERTIFIED:
+            return so_far
+        if self.proof.suffices and self.proof.survives_challenge():
+            self._weigh_target()
+            return Outcome.CERTIFIED
+        if self._goes_on(calls):
+            return Outcome.RUNNING
+        return so_far if so_far in (Outcome.STALLED, Outcome.PRECISION_LIMIT) else self._give_up()
+
+    def _goes_on(self, calls: int) -> bool:
+        descent, progress, goal = self.descent, self.progress, self.epochs.goal
+        gap, noise = self.proof.gap, self.proof.noise
+        progress.note(calls, self.epochs.y.objective, gap, descent.aim, goal, noise)
+        provable = self.assumptions.convex and (self.context.certifier.possible or gap < math.inf)
+        if descent.smoothing or (provable and descent.leading_search):
+            progress.note_aim(calls, descent.aim)
+        if descent.stuck:
+            return False
+        wait = patience(progress.marked - progress.begun, descent.smooth, provable, gap < math.inf)
+        if self.epochs.adaptive and progress.wants_retry(calls, wait, goal):
+            self._retry(calls)
+            return True
+        aim = progress.aim if descent.smooth else descent.aim
+        return not progress.has_stalled(calls, wait, aim, goal, noise)
+
+    def _retry(self, calls: int) -> None:
+        """Before giving up, try what a user's ``warm_restart`` would."""
+        self.duals_before_retry = self.duals()
+        self.blocked = self.evaluator.failures > BLOCKED_SHARE
+        self.progress.retried, self.progress.retried_at = self.progress.objective, calls
+        self.epochs.monotone = True
+        self.descent.start_afresh()
+
+    def _give_up(self) -> Outcome:
+        epochs, proof = self.epochs, self.proof
+        self.assumptions.check_before_ending(epochs.y)
+        if self.descent.stuck or self.blocked or self.evaluator.failures > 2 * BLOCKED_SHARE:
+            self.context.warn(Notice.BLOCKED)
+            self.progress.aim = math.inf  # short steps told nothing about the gap
+        self._weigh_target()
+        if not epochs.feasible:
+            self.context.warn(Notice.VIOLATED)
+        blur = IN_NOISE * proof.noise
+        unprovable = epochs.target < proof.gap < math.inf and epochs.target < blur
+        limited = (epochs.goal < 2 * proof.noise or unprovable) and self.estimated_gap() <= blur
+        return Outcome.PRECISION_LIMIT if limited else Outcome.STALLED
+
+    def _weigh_target(self) -> None:
+        """Warn if the objective's whole scale is so small that ``eps`` says little."""
+        first, y, target = self.progress.first, self.epochs.y, self.epochs.target
+        options = self.context.options
+        times = ROUGH_DEFAULT if options.eps is None else ROUGH_CHOSEN
+        rough = first - y.objective < times * min(self.estimated_gap(), target)
+        # Without restarts eps is the paper's own parameter, and whoever sets it knows its scale.
+        absolute = options.restart and target > options.rtol * abs(y.objective)
+        if rough and absolute and self.cold:
+            moved, size = self.evaluator.lengths(y.x - self.context.anchor, y.x)
+            if moved > FAR * size or 0 < abs(first) < times * target:
+                self.context.warn(Notice.LARGE_EPS)
