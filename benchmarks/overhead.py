@@ -42,15 +42,25 @@ def per_call() -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, data, repeats in (
-            ("colon-cancer, 2,000 parameters", classification("colon-cancer"), 15),
+            ("colon-cancer, 2,000 parameters", classification("colon-cancer"), 9),
             ("dense 100000×500", dense, 1),
         ):
-            ops = prox.Ridge(1.0), prox.L1(1.0), None
-            runs = [[own_time(*data, op, 300) for op in ops] for _ in range(repeats)]
+            weights = torch.linspace(0.5, 2, data[0].shape[1])
+            ridges = (
+                prox.Ridge(1.0),
+                prox.Shift(prox.Ridge(1.0), 1e-3 * weights),
+                prox.Ridge(1.0, weights),
+            )
+            ops = *ridges, prox.L1(1.0), None
+            runs = [[own_time(*data, op, 150) for op in ops] for _ in range(repeats)]
             medians = (map(median, zip(*run, strict=True)) for run in zip(*runs, strict=True))
             yield [name, *(f"{ms:.2f} ms, {share:.0%}" for ms, share in medians)]
 
-    table("own time per call, and share of the run", "data | ridge | L1 | L-BFGS", rows())
+    table(
+        "own time per call, and share of the run",
+        "data | ridge | shifted | weighted | L1 | L-BFGS",
+        rows(),
+    )
 
 
 def separable(params: list[Tensor]) -> Callable[[], Tensor]:

@@ -91,14 +91,16 @@ def moved(values):
     return OnDevice(torch.as_tensor(values).clone())
 
 
-def train(op, steps=40, columns=20_000, intercept=True, rows=30, cap=None, **options):
+def train(
+    op, steps=40, columns=20_000, intercept=True, rows=30, cap=None, loss_of=losses.hinge, **options
+):
     rng = np.random.default_rng(0)
     X, y = moved(rng.normal(size=(rows, columns))), moved(np.sign(rng.normal(size=rows)))
     w, b = moved(np.zeros(columns)).requires_grad_(), moved(np.zeros(())).requires_grad_(intercept)
     optimizer = UFGM([{"params": [w], "prox": op}, {"params": [b]}], eps=1e-9, **options)
 
     def closure():
-        loss = losses.hinge(X @ w + b, y, reduction="sum")
+        loss = loss_of(X @ w + b, y, reduction="sum")
         loss = loss if cap is None else loss + constraints.at_most(w.sum(), cap)
         loss.backward()
         return loss
@@ -214,6 +216,12 @@ if __name__ == "__main__":
         "l1, no memory": train(prox.L1(1.0), memory=0),
         "box": train(prox.Box(-1e-4, 1e-4), steps=20),
         "simplex": train(prox.Simplex(), steps=20),
+        **{
+            f"smooth, {type(op).__name__}": train(
+                op, 12, 400, rows=200, loss_of=losses.squared_hinge
+            )
+            for op in (prox.Ridge(1.0), prox.L1(5.0), prox.Box(-0.02, 0.02), prox.Simplex())
+        },
         "many kinks": train(prox.Ridge(1.0), steps=20, columns=200, rows=20_000),
         "constraint": train(prox.Ridge(1.0), steps=20, columns=200, cap=-1.0),
         "stochastic": stochastic(None),

@@ -77,6 +77,8 @@ class Options:
 
     def capacity(self, bytes_per_cut: int) -> int:
         """How many cuts to keep. A memory needs two rows: a mix, and the newest cut."""
+        if self.stochastic is True:
+            return 0
         if isinstance(self.memory, int):
             return 2 if self.memory == 1 else self.memory
         cuts = min(AUTO_CUTS, AUTO_BYTES // max(bytes_per_cut, 1))
