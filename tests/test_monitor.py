@@ -58,5 +58,6 @@ def test_the_charts_and_the_options(tmp_path):
     assert (last.step, 10**last.value) == (status.evaluations, pytest.approx(status.gap, 1e-4))
     (file,) = tmp_path.iterdir()
     assert all(
-        text in file.read_bytes() for text in (b"_hparams_", b"0.0001", b"Ridge(l1=0.0, l2=0.001)")
+        text in file.read_bytes()
+        for text in (b"_hparams_", b"max_violation", b"Ridge(l1=0.0, l2=0.001)")
     )

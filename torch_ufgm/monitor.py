@@ -28,6 +28,7 @@ SCALARS = (
     "restarts",
     "estimated_gap",
 )
+NEAR = 0.1  # of the descent so far: a gap that suits the chart even if the objective nears zero
 BRACKET = ["bracket/objective", "bracket/lower_bound"]
 
 
@@ -76,7 +77,8 @@ class TensorBoardMonitor:
             return
         from torch.utils.tensorboard.summary import hparams
 
-        options = {name: str(value) for name, value in asdict(self._optimizer._options).items()}
+        given = asdict(self._optimizer._options)
+        options = {name: "none" if value is None else value for name, value in given.items()}
         for index, group in enumerate(self._optimizer.param_groups):
             for key in (*HOOKS, "weight_decay"):
                 if group.get(key):
@@ -92,8 +94,8 @@ class TensorBoardMonitor:
     def _write_charts(self, status: Status) -> None:
         if math.isnan(self._first):
             self._first = status.objective
-        # A bound further down than the objective has come would flatten both lines.
-        near = status.gap <= max(self._first - status.objective, abs(status.objective))
+        # A bound that is far down would flatten both lines.
+        near = status.gap <= max(NEAR * (self._first - status.objective), abs(status.objective))
         for tag, value in zip(
             BRACKET, [status.objective] + [status.lower_bound] * near, strict=False
         ):

@@ -24,6 +24,7 @@ SMOOTH = 0.08  # the cuts hand back to the search below this roughness, once the
 COMEBACK = 2  # this many times as old as when they took over
 HANDOVER = 256  # the search understates the gap as it turns rough, by up to about this factor
 SMOOTHED_HANDOVER = 4  # with multipliers it knows its shortfall, which is most of the gap
+GAP_SHARE = 0.25  # of a proved gap: the least eps while the memory is crowded
 TURN = 3  # calls in one iteration of the search, as many as a step of the paper's takes
 LEAN_FROM = 1000  # targets. From this accuracy on, the search heads for a provable point
 NEGLIGIBLE = 0.01  # of the target: a misfit of smoothed values that no proof would notice
@@ -79,13 +80,14 @@ class Descent:
             return False
         return bool(self.leading_search or (self.search and self.evaluator.roughness < SMOOTH))
 
-    def advance(self) -> None:
+    def advance(self, gap: float = math.inf) -> None:
+        """``gap`` is the one that has been proved."""
         epochs, before = self.epochs, self.epochs.y
         self.stepped, self.stuck = None, False
         if search := self.leading_search:
             self._search_turn(search)
         else:
-            self._paper_step()
+            self._paper_step(gap)
         if self.guard and self.assumptions.convex:
             epochs.offer(
                 self.guard.take_share(self.context.anchor, epochs.y, epochs.target, self.begun)
@@ -150,15 +152,24 @@ class Descent:
         if not leads:
             self._let_cuts_lead(search)
 
-    def _paper_step(self) -> None:
-        self.stepped, self.stuck = self.epochs.step(self._in_doubt)
+    def _paper_step(self, gap: float) -> None:
+        # With a crowded memory the restart rule is easily fooled, and a proved gap knows better.
+        least = GAP_SHARE * gap if gap < math.inf and self._crowded() else 0.0
+        self.stepped, self.stuck = self.epochs.step(self._in_doubt, least)
         if not self.search or self.stuck or self.evaluator.calls < self.comeback:
             return
-        memory, restarted = self.search.pairs.memory, not self.epochs.current.A
-        if self._can_smooth() and (memory.weights > 0).sum() > ROOM * memory.limit:
+        crowded, restarted = self._crowded(), not self.epochs.current.A
+        if crowded and self._can_smooth():
             self._let_search_lead(smoothed=True)
-        elif (restarted and self.evaluator.roughness < SMOOTH) or not self.assumptions.convex:
+        elif (
+            restarted and not crowded and self.evaluator.roughness < SMOOTH
+        ) or not self.assumptions.convex:
             self._let_search_lead(smoothed=False)
+
+    def _crowded(self) -> bool:
+        """Very many kinks look smooth from afar, but they keep the memory busy."""
+        memory = self.evaluator.memory
+        return memory is not None and (memory.weights > 0).sum() > ROOM * memory.limit
 
     def _can_smooth(self) -> bool:
         smoother = self.smoother

@@ -84,25 +84,28 @@ class Epochs:
         eps = self.restarts.anew(epoch, self.least_eps).eps if shrinks else epoch.eps
         self.current = Epoch.at(epoch.y, eps, epoch.L)
 
-    def step(self, interrupted: Callable[[], bool]) -> tuple[Epoch, bool]:
-        """The step's epoch, before any restart; and whether its line search found nothing."""
+    def step(self, interrupted: Callable[[], bool], least: float) -> tuple[Epoch, bool]:
+        """The step's epoch, before any restart; and whether its line search found nothing.
+
+        A restart does not lower eps past ``least``.
+        """
         last = self.current
         epoch, rejected = self.backbone.step(last, interrupted)
         if self.monotone and last.y.objective < epoch.y.objective:
             epoch = epoch.offered(last.y)
         self.current = epoch
         if epoch.steps > last.steps:
-            self.current = self._following(epoch)
+            self.current = self._following(epoch, min(least, epoch.eps))
         self.tally.backtracks += rejected
         self.tally.restarts += self.current.steps < epoch.steps
         return epoch, rejected == MAX_BACKTRACKS
 
-    def _following(self, epoch: Epoch) -> Epoch:
+    def _following(self, epoch: Epoch, least: float) -> Epoch:
         if not self.options.restart:
             return replace(epoch, eps=self.goal)
         if (value := self._steering_value()) is not None:
             return halving(epoch, value, self.L0, self.least_eps)
-        return self.restarts.after(epoch, self.least_eps)
+        return self.restarts.after(epoch, max(least, self.least_eps))
 
     def _steering_value(self) -> float | None:
         """The optimal value, if it steers the restarts as in Algorithm 2."""

@@ -41,7 +41,7 @@ class Run:
         descent, proof, smoother = self.descent, self.proof, self.descent.smoother
         descent.assumptions.check_before_step(before, ended=so_far is not Outcome.RUNNING)
         strikes = smoother.strikes if smoother else 0
-        descent.advance()
+        descent.advance(proof.gap)
         if misfit := smoother and smoother.strikes > strikes:
             proof.doubt_multipliers(for_good=not (smoother and smoother.usable))
         proof.check(before)

@@ -26,7 +26,7 @@ def patience(calls: int, smooth: bool, provable: bool, bounded: bool) -> float:
     if provable:  # a proof is worth doubling the calls for
         return max(50 if smooth else 100, calls // 2 if bounded else calls)
     # On a smooth F gains come at every step. Cuts gain by fits, after many calls without.
-    return 12 + calls / 5 if smooth else max(50, calls // 2)
+    return 9 + calls / 5 if smooth else max(50, calls // 2)
 
 
 @dataclass

@@ -120,7 +120,12 @@ class QuasiNewton:
                 self._accept(space, answer, proposal, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            if share < AT_A_KINK or (rejected > 1 and self.evaluator.roughness > ROUGH):
+            at_the_bottom = not self.stride and promised <= rounding < math.inf
+            if (
+                at_the_bottom
+                or share < AT_A_KINK
+                or (rejected > 1 and self.evaluator.roughness > ROUGH)
+            ):
                 return False
             t *= share
             x = base.x.lerp(proposal.x, t)
