@@ -267,6 +267,19 @@ def test_interrupts_lose_nothing():
         assert status.lower_bound <= optimum("total variation") + 1e-7
 
 
+def test_a_tube_whose_width_is_a_parameter():
+    """The best tube leaves out the share of the rows that its price is."""
+    target, center, width = torch.linspace(-1, 1, 400).double(), parameter(0.3), parameter(0.1)
+
+    def loss():
+        return losses.epsilon_insensitive(center.expand(400), target, width) + 0.2 * width
+
+    UFGM([{"params": [center]}, {"params": [width], "projection": prox.Box(0, 9)}]).minimize(
+        Counted(loss)
+    )
+    assert width.item() == pytest.approx(0.8, abs=0.01)
+
+
 def test_a_network_with_named_kinks_is_called_nonconvex():
     torch.manual_seed(0)
     X, y = map(torch.tensor, classification(rows=200))

@@ -128,6 +128,8 @@ def epsilon_insensitive(
     if not epsilon >= 0:
         raise ValueError(f"epsilon must not be negative, got {epsilon}")
     r = _residual(input, target)
+    if isinstance(epsilon, Tensor):  # it may be a parameter
+        return _reduce(nonsmooth.relu(r.abs() - epsilon), weight, reduction)
     losses = named(lambda r: (r.abs() - epsilon).relu(), r, "interval", -1.0, 1.0, float(epsilon))
     return _reduce(losses, weight, reduction)
 
@@ -143,6 +145,8 @@ def pinball(
     if not 0 <= quantile <= 1:
         raise ValueError(f"quantile must be between 0 and 1, got {quantile}")
     r = _residual(input, target)
+    if isinstance(quantile, Tensor):  # it may be a parameter
+        return _reduce(nonsmooth.relu(r) + (quantile - 1) * r, weight, reduction)
     slopes = float(quantile) - 1, float(quantile)
     losses = named(lambda r: torch.maximum(slopes[1] * r, slopes[0] * r), r, "interval", *slopes)
     return _reduce(losses, weight, reduction)

@@ -49,7 +49,7 @@ class UFGM(torch.optim.Optimizer):
         eps, rtol: the target accuracy is ``max(eps, rtol * |objective|)``. With neither,
             ``eps`` is 1e-6.
         L0: the first smoothness estimate; by default it is taken from the first gradient.
-        memory: how many cuts to keep, each as large as the parameters. ``"auto"`` keeps up to
+        memory: how many vectors to keep for cuts and curvature. ``"auto"`` keeps up to
             128 within 256 MiB. With ``memory=0, restart=False`` this is the paper's Algorithm 1,
             and with ``memory=0`` and an ``optimal_value`` its Algorithm 2.
         restart: whether to restart as the accuracy improves.
@@ -218,7 +218,8 @@ class UFGM(torch.optim.Optimizer):
         """Take the current parameters as the start of a new problem.
 
         All that was learnt about the old one is dropped, ``optimal_value`` and ``radius``
-        included. ``options`` are new values for any of the constructor's numeric arguments.
+        included. ``options`` are new values for the constructor's arguments, but for the hooks,
+        ``weight_decay`` and ``process_group``.
         """
         known = asdict(self._options)
         if unknown := options.keys() - known.keys():

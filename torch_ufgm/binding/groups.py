@@ -5,12 +5,14 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..method.composite import Composite
+from ..options import Options
 from ..precision import widest
 from ..prox.arguments import nonnegative
 from ..prox.base import Hook, Operator
@@ -31,21 +33,7 @@ _REFUSED = {
         name: f'{name!r} is not a group option: use a "projection", such as prox.Box(0, 1)'
         for name in ("bound", "bounds", "box", "clamp", "constraint", "constraints")
     },
-    **{
-        name: f"{name} {_WHOLE}"
-        for name in (
-            "eps",
-            "rtol",
-            "L0",
-            "memory",
-            "restart",
-            "optimal_value",
-            "radius",
-            "stochastic",
-            "smoothing",
-            "max_violation",
-        )
-    },
+    **{option.name: f"{option.name} {_WHOLE}" for option in fields(Options)},
 }
 
 
