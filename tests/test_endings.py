@@ -275,7 +275,7 @@ def test_the_guard_alone_keeps_the_theorem(monkeypatch):
     """With every other step replaced by an idle call, the guard's share still meets the bound."""
 
     def idle(descent, *_):
-        descent.evaluator.value(descent.y.x)
+        descent.evaluator.value(descent.epochs.y.x)
 
     monkeypatch.setattr(Descent, "_search_turn", idle)
     monkeypatch.setattr(Descent, "_paper_step", idle)
