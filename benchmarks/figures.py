@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
@@ -93,7 +94,11 @@ def specproj(name: str) -> tuple[Oracle, int, float]:
         while not (lu := factor(y - (shift := max(least, 0.0) + margin))):
             margin *= 4
         inverse = scipy.sparse.linalg.LinearOperator(L.shape, lu.solve, dtype=float)
-        (value,), v = scipy.sparse.linalg.eigsh(inverse, 1, which="LA", v0=start, tol=1e-10)
+        try:
+            (value,), v = scipy.sparse.linalg.eigsh(inverse, 1, v0=start, tol=1e-10, maxiter=20)
+        except scipy.sparse.linalg.ArpackNoConvergence:  # the top ones cluster near the optimum
+            (lowest,), v = scipy.linalg.eigh(L.toarray(), subset_by_index=[0, 0])
+            value = 1 / lowest
         return 1e4 * (shift - 1 / value), 1e4 * v[:, 0] ** 2
 
     return oracle, 800, optima("specproj")[name]
