@@ -183,3 +183,19 @@ def test_tensorboard_shows_the_violation(tmp_path):
     with TensorBoardMonitor(fit.optimizer, tmp_path):
         status = fit.optimizer.minimize(Counted(fit.loss))
     assert read(tmp_path)["ufgm/violation"][-1].value == pytest.approx(status.violation)
+
+
+def test_many_constraints_beside_many_kinks():
+    """Too many of both for the cuts, and on scales far apart."""
+    torch.manual_seed(0)
+    X = torch.randn(400, 60, dtype=torch.float64)
+    y = (X[:, :3] + torch.randn(400, 3)).sign()
+    W = torch.zeros(60, 3, dtype=torch.float64, requires_grad=True)
+    closure = Counted(lambda: losses.hinge(X @ W, y) + constraints.at_most(X @ W, 1.5))
+    status = UFGM([W], eps=1e-7, prox=prox.Ridge(0.05)).minimize(closure, 800)
+    V = cp.Variable((60, 3))
+    scores = X.numpy() @ V
+    risk = cp.sum(cp.pos(1 - cp.multiply(y.numpy(), scores))) / y.numel()
+    problem = cp.Problem(cp.Minimize(risk + 0.025 * cp.sum_squares(V)), [scores <= 1.5])
+    assert status.outcome == "certified"
+    assert status.objective == pytest.approx(problem.solve(cp.CLARABEL), abs=3e-7)

@@ -51,6 +51,8 @@ class Term:
     spread: Tensor  # its σ is the common one over this: a typical distance from the kinks
     alpha: Tensor  # at the last smoothed call
     kink: Kink | None = None
+    charge: Tensor | float = 0.0
+    constrains: bool = False
 
 
 def _typical(values: Tensor) -> Tensor:
@@ -160,10 +162,11 @@ class Multipliers:
             term.spread = term.spread.fmin(LOOSE * mean.masked_fill(mean == 0, torch.nan))
         sigma = self.sigma / term.spread.nan_to_num(1.0)
         alpha = term.alpha = kink.maximiser(torch.addcmul(term.center, r, sigma), sigma)
-        term.kink = kink
+        term.kink, term.constrains = kink, spread is not None
         pull = spread_out * alpha
         shortfall = (weight * value).sum() - pull.flatten().dot(kink.net(r, alpha).flatten())
-        return pull, shortfall, charge(alpha, term.center, spread_out, sigma)
+        cost = term.charge = charge(alpha, term.center, spread_out, sigma).to(self.zero)
+        return pull, shortfall, cost
 
     def _next_term(self, kink: Kink, r: Tensor, spread: Tensor | None) -> Term | None:
         if not self.smoothed:
@@ -179,8 +182,14 @@ class Multipliers:
         return None
 
     def recentre(self) -> None:
+        kinks = sum((term.charge for term in self.terms if not term.constrains), self.zero)
         for term in self.terms:
             term.center = term.alpha
+            if term.constrains:
+                # The kinks hold the common σ down. A constraint that has further to go than all
+                # of them is the slow one, and doubles its own.
+                lags = kinks.lt(term.charge).logical_and(kinks > 0).to(term.spread.device)
+                term.spread = term.spread.where(~lags, term.spread / 2)
         self.regauge = True
 
     def free_to_move(self) -> Tensor:
