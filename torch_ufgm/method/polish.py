@@ -14,6 +14,8 @@ def polish(run: Run) -> None:
     """Move to the output of a mirror step from y, if that costs no accuracy that matters."""
     descent, epochs, evaluator = run.descent, run.epochs, run.descent.evaluator
     epoch, y, target, space = epochs.current, run.y, epochs.target, evaluator.space
+    if run.tally.outcome is not Outcome.RUNNING and not epochs.feasible:
+        return  # the ending has spoken of this point's violation
     certified = run.tally.outcome is Outcome.CERTIFIED
     allowance = (target - run.proof.gap if certified else target) / 2
     a = max(epoch.A, epochs.restarts.weight, 1 / descent.L)  # a long step zeroes the most
