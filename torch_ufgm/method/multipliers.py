@@ -182,7 +182,7 @@ class Multipliers:
         return None
 
     def recentre(self) -> None:
-        kinks = sum((term.charge for term in self.terms if not term.constrains), self.zero)
+        kinks = self.zero + sum(term.charge for term in self.terms if not term.constrains)
         for term in self.terms:
             term.center = term.alpha
             if term.constrains:
