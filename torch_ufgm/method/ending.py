@@ -84,13 +84,14 @@ class Ending:
     def _give_up(self) -> Outcome:
         epochs, proof = self.epochs, self.proof
         self.assumptions.check_before_ending(epochs.y)
+        blur = IN_NOISE * proof.noise
         if self.descent.stuck or self.blocked or self.evaluator.failures > 2 * BLOCKED_SHARE:
-            self.context.warn(Notice.BLOCKED)
+            if proof.gap > blur:  # or else there was nothing left to find
+                self.context.warn(Notice.BLOCKED)
             self.progress.aim = math.inf  # short steps told nothing about the gap
         self._weigh_target()
         if not epochs.feasible:
             self.context.warn(Notice.VIOLATED)
-        blur = IN_NOISE * proof.noise
         unprovable = epochs.target < proof.gap < math.inf and epochs.target < blur
         limited = (epochs.goal < 2 * proof.noise or unprovable) and self.estimated_gap() <= blur
         return Outcome.PRECISION_LIMIT if limited else Outcome.STALLED
