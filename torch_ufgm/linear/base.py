@@ -61,25 +61,18 @@ class LinearEstimator(BaseEstimator):
         "penalty_weights": ["array-like", None],
         "positive": ["boolean"],
     }
+    # scikit-learn reads the arguments off each constructor, so each spells out and stores its own.
+    fit_intercept: bool
+    tol: float
+    max_iter: int
+    warm_start: bool
+    device: str | torch.device | None
+    verbose: int
+    log_dir: str | os.PathLike[str] | None
+    penalty_weights: Any
+    positive: bool
     coef_: np.ndarray
     intercept_: np.ndarray | float
-
-    def _keep(
-        self,
-        fit_intercept: bool,
-        tol: float,
-        max_iter: int,
-        warm_start: bool,
-        device: str | torch.device | None,
-        verbose: int,
-        log_dir: str | os.PathLike[str] | None,
-        penalty_weights: Any,
-        positive: bool,
-    ) -> None:
-        self.penalty_weights, self.positive = penalty_weights, positive
-        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-        self.warm_start, self.device = warm_start, device
-        self.verbose, self.log_dir = verbose, log_dir
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

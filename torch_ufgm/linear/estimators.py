@@ -84,17 +84,10 @@ class LinearSVC(ClassifierMixin, SparseCoefMixin, LinearEstimator):
         self.dual, self.random_state, self.intercept_scaling = dual, random_state, intercept_scaling
         self.penalty, self.loss, self.C, self.l1_ratio = penalty, loss, C, l1_ratio
         self.class_weight, self.multi_class = class_weight, multi_class
-        self._keep(
-            fit_intercept,
-            tol,
-            max_iter,
-            warm_start,
-            device,
-            verbose,
-            log_dir,
-            penalty_weights,
-            positive,
-        )
+        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
+        self.warm_start, self.device = warm_start, device
+        self.verbose, self.log_dir = verbose, log_dir
+        self.penalty_weights, self.positive = penalty_weights, positive
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVC:
         with self._fitting(X, y) as (X, y, device):
@@ -184,17 +177,10 @@ class LinearSVR(_Regressor):
         self.dual, self.random_state, self.intercept_scaling = dual, random_state, intercept_scaling
         self.epsilon, self.loss, self.C = epsilon, loss, C
         self.penalty, self.l1_ratio = penalty, l1_ratio
-        self._keep(
-            fit_intercept,
-            tol,
-            max_iter,
-            warm_start,
-            device,
-            verbose,
-            log_dir,
-            penalty_weights,
-            positive,
-        )
+        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
+        self.warm_start, self.device = warm_start, device
+        self.verbose, self.log_dir = verbose, log_dir
+        self.penalty_weights, self.positive = penalty_weights, positive
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVR:
         with self._fitting(X, y, y_numeric=True) as (X, y, device):
@@ -245,17 +231,10 @@ class QuantileRegressor(_Regressor):
     ) -> None:
         self.solver, self.solver_options = solver, solver_options
         self.quantile, self.alpha, self.l1_ratio = quantile, alpha, l1_ratio
-        self._keep(
-            fit_intercept,
-            tol,
-            max_iter,
-            warm_start,
-            device,
-            verbose,
-            log_dir,
-            penalty_weights,
-            positive,
-        )
+        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
+        self.warm_start, self.device = warm_start, device
+        self.verbose, self.log_dir = verbose, log_dir
+        self.penalty_weights, self.positive = penalty_weights, positive
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
