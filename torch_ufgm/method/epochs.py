@@ -30,10 +30,9 @@ class Epochs:
 
     @property
     def target(self) -> float:
-        y = self.y
         # A purely relative target needs a floor, in case the optimal value is zero.
         floor = max(self.finfo.eps**2 * abs(self.first_F), self.finfo.tiny)
-        return self.options.target(y.loss if math.isnan(y.psi) else y.loss + y.psi, floor)
+        return self.options.target(self.y.reported, floor)
 
     @property
     def feasible(self) -> bool:

@@ -23,6 +23,7 @@ class Intercepts:
     def __init__(self, evaluator: Evaluator, entries: Tensor, count: int) -> None:
         self.evaluator, self.oracle, self.memory = evaluator, evaluator.oracle, evaluator.memory
         self.entries, self.count = entries, count  # this shard's, and the number in all
+        self.most_probes = count + AIMS
 
     def flattened(self, cut: Cut) -> Cut:
         """The cut with its slope on the entries struck out: a cut only if that was rounding."""
@@ -60,13 +61,13 @@ class Intercepts:
             [v.index_select(0, self.entries) for v in (base.x, base.cut.slope, diagonal)]
         )
         (x, slope, spread), ours = self.oracle.gather(vectors)
-        if slope**2 @ spread > settled or k + AIMS >= search.pairs.rows:
+        if slope**2 @ spread > settled or self.most_probes >= search.pairs.rows:
             return []
         # A probe raises F by far less than the target, and by far more than its rounding.
         nudges = np.maximum(
             np.sqrt(spread * math.sqrt(target * base.cut.error) / 4), LEVEL * eps * np.abs(x)
         )
-        if k + AIMS >= memory.limit:
+        if self.most_probes >= memory.limit:
             search.pairs.clear()
 
         smoothed = base.smooth != base.F
@@ -76,7 +77,7 @@ class Intercepts:
             point = self.evaluator.trial(
                 base.x.index_add(0, self.entries, move), base, smoothed=smoothed
             ).point
-            memory.keep(k + AIMS)
+            memory.keep(self.most_probes)
             return memory.newest, self._of(point.cut.slope)[0] if math.inf > point.F else slope
 
         rows, slopes = zip(*map(probe, np.eye(k)), strict=True)

@@ -16,7 +16,7 @@ STUCK = 100  # a penalty this many times the accuracy that was reached is there 
 RUNAWAY = 4  # a violation this many times the largest so far shows an objective running off
 EASING = 0.9  # a rise was futile unless the violation then fell to this share
 MOST_FUTILE = 7  # such rises in a row. The objective then counts for nothing beside the penalty
-IN_NOISE = 4  # roundings of a penalty that no price will remove
+RESIDUE = 4  # roundings of a penalty that no price will remove
 GLANCE = 1 / 8  # of x's length
 
 
@@ -68,7 +68,7 @@ class Pricing:
         named, noise, aim = point.named, point.cut.error + descent.assumptions.noise, descent.aim
         if (
             named.violation <= descent.context.options.max_violation
-            or named.penalty <= IN_NOISE * noise
+            or named.penalty <= RESIDUE * noise
         ):
             return False
         if smoother := descent.smoothing:  # while its steps still lengthen, their gains say nothing

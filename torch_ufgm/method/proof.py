@@ -12,6 +12,9 @@ from .step import Epoch, Point
 
 CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
 CALLS_NEAR_THE_END = 4
+# Beside quasi-Newton steps a bound is dear, so it also waits for the run's age over this.
+AGE_PER_BOUND, AGE_NEAR_THE_END = 2, 16
+REST = 2  # after probes fail, this many times their calls pass before the next
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
 IN_NOISE = 16  # roundings. A difference this small cannot be told from them
@@ -134,7 +137,6 @@ class Proof:
     def _after_quasi_newton(
         self, search: QuasiNewton, aim: float, target: float, ball: Ball
     ) -> None:
-        """Quasi-Newton steps are cheap beside a mix of cuts, so that is tried ever more rarely."""
         point, certifier, calls = search.point, self.certifier, self.evaluator.calls
         assert point
         if self._hopeless(aim, target, ball):
@@ -142,14 +144,16 @@ class Proof:
         step, near, age = 1 / search.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
             self.best = max(self.best, certifier.from_cuts([point.cut], point.x, step, ball))
-        wait = max(CALLS_NEAR_THE_END, age // 16) if near else max(CALLS_PER_BOUND, age // 2)
+        if near:
+            wait = max(CALLS_NEAR_THE_END, age // AGE_NEAR_THE_END)
+        else:
+            wait = max(CALLS_PER_BOUND, age // AGE_PER_BOUND)
         mixes = bool(ball) or not certifier.picky  # beside a norm, the tangent gets there first
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
             self._raise_to(certifier.from_memory(point, step, aim, target, ball))
-        if near and (free := certifier.intercepts) and point.objective - self.best > target:
-            # After a failure, probes get at most a third of the calls.
-            rested = self.probed_at == self.begun or calls - self.probed_at >= 2 * free.count + 8
-            if rested:
-                self.best = max(self.best, certifier.from_probes(search, target))
-                if self.evaluator.calls > calls:
-                    self.probed_at = self.evaluator.calls
+        if not (near and (free := certifier.intercepts)) or point.objective - self.best <= target:
+            return
+        if self.probed_at == self.begun or calls - self.probed_at >= REST * free.most_probes:
+            self.best = max(self.best, certifier.from_probes(search, target))
+            if self.evaluator.calls > calls:
+                self.probed_at = self.evaluator.calls

@@ -50,7 +50,7 @@ class Solver:
             return replace(status, objective=self.sampler.objective()) if self.sampler else status
         return replace(
             status,
-            objective=run.y.loss if math.isnan(run.y.psi) else run.y.loss + run.y.psi,
+            objective=run.y.reported,
             lower_bound=run.proof.lower_bound - run.y.named.penalty,
             gap=run.proof.gap,
             L=run.descent.L,

@@ -57,6 +57,11 @@ class Point:
         """What the closure returned: F without the price of violated constraints."""
         return self.named.loss if self.named.penalty else self.F
 
+    @property
+    def reported(self) -> float:
+        """The objective as the user knows it: the loss, and Ψ if that has a value."""
+        return self.loss if math.isnan(self.psi) else self.loss + self.psi
+
 
 @dataclass(frozen=True)
 class Epoch:
