@@ -19,12 +19,15 @@ ACCURACY = 1e-2  # of the model's gradient, relative to the step: about what the
 
 
 class Proposal(NamedTuple):
-    """A feasible point. A share t of the move raises Ψ by at most ``t along + t² bend / 2``."""
+    """A feasible point.
+
+    A share t of the move d to it raises Ψ by at most ``t ⟨normal, d⟩ + t² bend / 2``.
+    """
 
     x: Tensor
-    move: Tensor
-    along: Tensor
+    normal: Tensor
     bend: Tensor
+    squared: Tensor  # ‖d‖²
 
 
 def ridge_times(space: Composite, d: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ def with_ridge(
     if pairs.memory.pull is not None:
         normal -= pairs.memory.pull
     move = pairs.newton_step(g + normal, diagonal).mul_(-t)
-    return Proposal(x + move, move, normal.dot(move), ridge_times(space, move).dot(move))
+    return Proposal(x + move, normal, ridge_times(space, move).dot(move), move.dot(move))
 
 
 class ProxModel:
@@ -67,9 +70,8 @@ class ProxModel:
     def minimise(self) -> Proposal:
         plain, z = self._prox(self.start), self.start
         x, z = self._newton(plain) if len(self.pairs) else (plain, z)
-        move = x - self.x
-        along = ((z - x) / self.D).dot(move) / self.t  # by the prox's own subgradient
-        return Proposal(x, move, along, along.new_zeros(()))
+        move, normal = x - self.x, (z - x) / (self.t * self.D)  # the prox's own subgradient
+        return Proposal(x, normal, x.new_zeros(()), move.dot(move))
 
     def _prox(self, z: Tensor) -> Tensor:
         steps = iter(self.steps)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..composite import Composite
 from ..evaluator import Answer, Evaluator
 from ..step import Point
-from .model import Proposal, ProxModel, ridge_times, with_ridge
+from .model import ProxModel, ridge_times, with_ridge
 from .pairs import Pairs, learn_diagonal
 
 MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
@@ -89,13 +89,15 @@ class QuasiNewton:
             proposal = (
                 with_ridge(*arguments) if space.quadratic else ProxModel(*arguments).minimise()
             )
-        scalars = proposal.along, proposal.bend, proposal.move.dot(proposal.move)
         x = proposal.x
         for rejected in range(MAX_BACKTRACKS):
+            # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
+            scalars = proposal.normal.dot(x - base.x), proposal.bend, proposal.squared
             answer = self.evaluator.trial(x, base, *scalars, smoothed=smoothed)
             point, leaving, arriving, (along, bend, squared) = answer
-            along, bend = t * along, t * t * bend
-            promised = -(leaving + along)
+            if project:  # a nonconvex Ψ may rise by more than its subgradient says
+                along = max(along, point.psi - base.psi)
+            promised, bend = -(leaving + along), t * t * bend
             if math.inf > point.F and not promised > 0:
                 return False
             change, rounding = (
@@ -117,7 +119,7 @@ class QuasiNewton:
                 self.evaluator.gauge(base, answer, 0.0 if accepted else MISLED)
             if accepted:
                 self.rejected, self.outlook = rejected, promised
-                self._accept(space, answer, proposal, t, arriving - leaving + bend, t * t * squared)
+                self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
             at_the_bottom = not self.stride and promised <= rounding < math.inf
@@ -133,13 +135,7 @@ class QuasiNewton:
         return False
 
     def _accept(
-        self,
-        space: Composite,
-        answer: Answer,
-        proposal: Proposal,
-        t: float,
-        bend: float,
-        squared: float,
+        self, space: Composite, answer: Answer, t: float, bend: float, squared: float
     ) -> None:
         assert self.point is not None and self.diagonal is not None
         base, point = self.point, answer.point
