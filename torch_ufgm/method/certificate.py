@@ -76,15 +76,9 @@ class Certifier:
         tolerance, best = max(target, accuracy) / 16, -math.inf
         if last and (ball or not quadratic):
             tolerance = EXACT * target
-        # With a ridge one long step is a quadratic program, and best started from the last such.
-        # Newton's method for the rest does well only from the mix of a step not much shorter.
         w = memory.proof_weights if quadratic and memory.proof_weights.any() else memory.weights
-        if quadratic:
-            rungs = range(1, RUNGS + 1 if last and ball else 2)
-            steps = [step * FARSIGHT**rung for rung in rungs]
-        else:
-            steps = [step * CLIMB**rung for rung in range(2 * RUNGS if last else 1)]
-        space, caution = self.lighter(y, target), memory.caution
+        steps = self._ladder(step, last, ball)
+        space, caution, far = self.lighter(y, target), memory.caution, None
         for length in steps:
             with np.errstate(all="ignore"):
                 subproblem = Subproblem(memory, space, y.x, length)
@@ -102,10 +96,26 @@ class Certifier:
             )
             best, worse = max(best, bound), bound < best
             lost = not above.max() <= max(target, accuracy)  # the solve did not get there
+            far = far if lost else (mix[0].slope, length)
             if worse or lost or y.objective - best <= target:
                 break
+            if best > -math.inf:  # the lean costs more if Ψ is larger at another minimiser
+                space = self.lighter(y, target**2 / (2 * (y.objective - best)))
         memory.caution = caution
+        if last and self.picky and best == -math.inf and far:
+            # The lighter problem runs off where the cuts leave it room: a call there closes that.
+            self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
+
+    def _ladder(self, step: float, last: bool, ball: Ball) -> list[float]:
+        """The mirror steps whose mixes are tried.
+
+        With a ridge one long step is a quadratic program, and best started from the last such.
+        Newton's method for the rest does well only from the mix of a step not much shorter.
+        """
+        if self.space.quadratic:
+            return [step * FARSIGHT**rung for rung in range(1, RUNGS + 1 if last and ball else 2)]
+        return [step * CLIMB**rung for rung in range(2 * RUNGS if last else 1)]
 
     def from_probes(self, search: QuasiNewton, target: float) -> float:
         """A lower bound, or -inf, from calls around a smooth minimiser, if they look worth it."""
