@@ -13,7 +13,7 @@ import torch.nn.functional as nnf
 from problems import SVM, Counted, parameter, said_by, solve, svm_optimum
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_ufgm import UFGM, UFGMWarning, prox, theory
+from torch_ufgm import UFGM, UFGMWarning, nonsmooth, prox, theory
 from torch_ufgm.method.descent import Descent
 
 
@@ -271,6 +271,91 @@ def test_a_warm_restart_finds_nothing_that_the_run_left():
     assert status.objective == pytest.approx(1998, rel=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_nonconvex_likelihood_does_not_end_on_stale_cuts(seed, dtype):
+    torch.manual_seed(seed)
+    data = torch.distributions.Normal(1.0, 0.3).sample((400,)).to(dtype)
+    p = parameter([0.0, 1.0], dtype)
+    said_by(UFGM([p]), lambda: -torch.distributions.Normal(*p).log_prob(data).mean())
+    assert p.tolist() == pytest.approx([data.numpy().mean(), data.numpy().std()], abs=1e-3)
+
+
+@pytest.mark.parametrize("scale", [10, 1e3, 1e5])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_run_that_arrives_suddenly_is_not_doubted(seed, scale):
+    torch.manual_seed(seed)
+    X = torch.randn(200, 2).double()
+    y = torch.poisson((X @ torch.randn(2).double() + 3).exp())
+    X, w = torch.cat([scale * X, torch.ones(200, 1)], 1), parameter(np.zeros(3))
+    status, said = said_by(UFGM([w]), lambda: nnf.poisson_nll_loss(X @ w, y, reduction="sum"))
+    mean = (X @ w.detach()).exp()
+    gradient = X.T @ (mean - y)
+    assert gradient @ torch.linalg.solve(X.T * mean @ X, gradient) < 1e-6  # Newton's decrement
+    assert "probably met" in str(status) and not said
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_long_steps_from_the_optimum_out_of_a_domain_are_no_cause_for_alarm(seed):
+    torch.manual_seed(seed)
+    S, P = (10 * torch.randn(100, 6) @ (torch.eye(6) + torch.randn(6, 6) / 4)).T.cov(), torch.eye(6)
+    P.requires_grad_()
+    status, said = said_by(
+        UFGM([P]),
+        lambda: (S * P).sum() - 2 * torch.linalg.cholesky((P + P.T) / 2).diag().log().sum(),
+    )
+    assert status.objective == pytest.approx(6 + S.double().logdet().item(), abs=1e-3) and not said
+
+
+@pytest.mark.parametrize("largest", [torch.amax, nonsmooth.max])
+@pytest.mark.parametrize("size", [3, 200])
+def test_an_optimum_of_zero_is_not_chased_to_underflow(largest, size):
+    x = parameter(np.linspace(-1, 2, size))
+    status, said = said_by(UFGM([x], eps=1e-3), lambda: largest(x * x), 6000)
+    assert status.objective < 1e-3 and not said
+    assert largest is torch.amax or status.evaluations < 600
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_l1_is_certified_where_the_optimum_is_not_unique(seed):
+    rng = np.random.default_rng(seed)
+    X = np.eye(4)[rng.integers(4, size=(150, 6))].reshape(150, 24)  # one-hot, so collinear
+    y = np.sign(X[:, :6] @ rng.normal(size=6) + rng.normal(size=150) / 2)
+    w, b = cp.Variable(24), cp.Variable()
+    optimum = solve(cp.sum(cp.pos(1 - cp.multiply(y, X @ w + b))) + cp.norm1(w))
+    X, y, w, b = torch.tensor(X), torch.tensor(y), parameter(np.zeros(24)), parameter(0.0)
+    optimizer = UFGM([{"params": [w], "prox": prox.L1(1.0)}, {"params": [b]}], rtol=1e-6)
+    status = optimizer.minimize(Counted(lambda: (1 - y * (X @ w + b)).relu().sum()), 300)
+    assert status.outcome == "certified"
+    assert status.lower_bound - 1e-7 <= optimum <= status.objective + 1e-7
+
+
+@pytest.mark.parametrize("op", [prox.L2Norm(0.1), prox.GroupLasso(0.01, dim=0)], ids=repr)
+@pytest.mark.parametrize("seed", range(4))
+def test_float32_certifies_a_norm_beside_many_intercepts(seed, op):
+    torch.manual_seed(seed)
+    X, model = torch.randn(120, 10) + torch.randn(120, 1) / 2, torch.nn.Linear(10, 30)
+    Y = X[:, :4] @ torch.randn(4, 30) + torch.randn(120, 30) + 1
+    optimizer = UFGM([{"params": [model.weight], "prox": op}, {"params": [model.bias]}], eps=1e-4)
+    status = optimizer.minimize(Counted(lambda: nnf.mse_loss(model(X), Y)), 200)
+    W, b = cp.Variable((30, 10)), cp.Variable((1, 30))
+    penalty = 0.1 * cp.norm(W, "fro") if isinstance(op, prox.L2Norm) else None
+    penalty = 0.01 * cp.sum(cp.norm(W, axis=0)) if penalty is None else penalty
+    fit = cp.sum_squares(X.numpy() @ W.T + np.ones((120, 1)) @ b - Y.numpy()) / Y.numel()
+    assert status.outcome == "certified" and status.lower_bound <= solve(fit + penalty)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_sparse_fit_ends_stationary_on_its_support(seed):
+    torch.manual_seed(seed)
+    A, B = torch.randn(30, 8).double(), torch.randn(30, 4).double()
+    w = parameter(torch.randn(8, 4))
+    optimizer = UFGM([w], projection=lambda z: z * (z.abs() >= z.abs().flatten().topk(5)[0][-1]))
+    _, said = said_by(optimizer, lambda: (A @ w - B).square().sum())
+    assert w.count_nonzero() == 5 and "not convex" in said
+    assert (A.T @ (A @ w - B))[w != 0].abs().max() < 1e-2
+
+
 def test_the_guard_alone_keeps_the_theorem(monkeypatch):
     """With every other step replaced by an idle call, the guard's share still meets the bound."""
 
@@ -288,6 +373,6 @@ def test_the_guard_alone_keeps_the_theorem(monkeypatch):
             assert closure.calls < 256 + 32 * 4 * iterations
 
 
-@pytest.mark.parametrize("seed", [*range(60), 864, 1655])  # the last two end in the noise
+@pytest.mark.parametrize("seed", [*range(60), 864, 1655, 2093])  # the last three end in noise
 def test_a_slice_of_the_sweep(seed):
     assert sweep.untruths(seed)[1] == []

@@ -21,7 +21,8 @@ WARY_STEPS = 3  # after F changed, this many steps in a row must find it unchang
 REPEATABLE = 16  # two calls at one point may differ by this many roundings, as sums are reordered
 HARMLESS = 0.1  # a contradiction below this share of the target is discounted, not looked into
 NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
-PROBE_GAIN = 4  # the last probe aims this many gaps below y
+PROBE_GAIN = 4  # a probe aims this many times lower than it must get,
+AIMS = 4  # and takes this many proxes to find the step for that
 
 
 class Changed(Exception):
@@ -109,21 +110,27 @@ class Assumptions:
         if self.convex:
             self.noise, self.measured = max(self.noise, measure_noise(self.evaluator, y)[0]), True
 
-    def challenge(self, y: Point, gap: float, step: float) -> Point:
+    def challenge(self, y: Point, doubt: float, step: float) -> Point:
         """Look for a point that a certificate would not survive. Returns the best one tried."""
-        evaluator, space, y = self.evaluator, self.space, self.evaluator.sharp(best := y)
-        slope = y.cut.slope
-        origin = space.start(y.x * NEAR_ORIGIN)
-        evaluator.trial(origin, y, centers=[origin, y.x])
-        # Where F is smooth, a step along y's own prox path gains what its tangent promises.
-        for _ in range(4):
+        base, origin = self.evaluator.sharp(y), self.space.start(y.x * NEAR_ORIGIN)
+        self.evaluator.trial(origin, base, centers=[origin, y.x])
+        return y if (best := self.probe(base, doubt, step)) is base else best
+
+    def probe(self, y: Point, doubt: float, step: float) -> Point:
+        """The better of y and a point on its own prox path, which no stale cut can mislead.
+
+        If F is smooth and y is not stationary, that point is lower by more than ``doubt``.
+        """
+        evaluator, space, base = self.evaluator, self.space, self.evaluator.sharp(y)
+        slope = base.cut.slope
+        for _ in range(AIMS):
             x = space.mirror(y.x, slope, step)
             along, psi = evaluator.numbers(slope.dot(y.x - x), space.value(x))
             if not (promised := along + y.psi - psi) > 0:
                 break
-            step *= min(max(PROBE_GAIN * gap / promised, 1e-6), 1e2)
-        probe = evaluator.trial(x, y, centers=[x]).point
-        return probe if probe.objective < best.objective else best
+            step *= min(max(PROBE_GAIN * doubt / promised, 1e-6), 1e2)
+        probe = evaluator.trial(x, base, centers=[x]).point
+        return probe if probe.objective < y.objective else y
 
     def stray(self, *points: Tensor) -> bool:
         """Whether an average of feasible points is off a user's set, which is then nonconvex."""
@@ -138,6 +145,9 @@ class Assumptions:
         return strays
 
     def check_domain(self, x: Tensor) -> None:
-        push = signs(x) * (x.abs() + x.abs().mean()) if self.own_blocks else None
-        if push is not None:
-            self.stray(self.space.start(x + push), self.space.start(x - push))
+        """Try means of far points. Opposite ones show a hollow, unlike ones a sparsity pattern."""
+        if self.own_blocks:
+            push = signs(x) * (x.abs() + x.abs().mean())
+            first = self.space.start(x + push)
+            for other in (x - push, push.roll(1)):
+                self.stray(first, self.space.start(other))

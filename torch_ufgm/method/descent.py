@@ -112,6 +112,19 @@ class Descent:
         y = before if self.epochs.y.objective > before.objective else self.epochs.y
         self.epochs.restart(replace(self.stepped or self.epochs.current, y=y))
 
+    def test_cuts(self, doubt: float) -> None:
+        """Forget the cuts if a plain step from y gains over ``doubt`` where they found nothing.
+
+        A nonconvex F can lie under a cut just beyond y, where no step with that cut ever looks.
+        """
+        if not (memory := self.evaluator.memory):
+            return
+        y = self.epochs.y
+        self.epochs.offer(self.assumptions.probe(y, doubt, 1 / self.L))
+        if y.objective - self.epochs.y.objective > doubt:
+            memory.clear()
+            self.evaluator.roughness = 0.0
+
     def stop_smoothing(self) -> None:
         """For good: the cuts that came from the multipliers cannot be trusted."""
         assert self.smoother
@@ -204,7 +217,7 @@ class Descent:
         epochs, evaluator = self.epochs, self.evaluator
         if self.assumptions.stray(epochs.y.x):
             y = evaluator.trial(evaluator.space.start(epochs.y.x), before).point
-            epochs.resume(y if math.inf > y.F else before)
+            epochs.resume(before if math.inf == y.F or y.objective > before.objective else y)
             if search := self.leading_search:
                 search.start(epochs.y, search.L)
         if epochs.current.A and not self.assumptions.convex_domain:

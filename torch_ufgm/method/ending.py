@@ -11,10 +11,11 @@ from .notices import Notice
 from .proof import IN_NOISE, Proof
 from .stopping import Progress, patience
 
-BLOCKED_SHARE = 0.2  # of recent trials: if more were not finite, the loss's domain is in the way
+BLOCKED_SHARE = 0.2  # of recent trials. If more failed close by, the loss's domain is in the way
 # A target is large beside a descent of fewer than this many: if it is the default, and if not.
 ROUGH_DEFAULT, ROUGH_CHOSEN = 1000, 20
 FAR = 0.1  # a run that moved x by this share of its length did not start at the answer
+GIVEN_UP = Outcome.STALLED, Outcome.PRECISION_LIMIT
 
 
 class Ending:
@@ -33,7 +34,10 @@ class Ending:
         self.duals_before_retry: Tensor | None = None
 
     def estimated_gap(self) -> float:
-        guess = self.progress.estimate(self.evaluator.calls, self.epochs.y.objective)
+        return self._estimate(self.context.tally.outcome in GIVEN_UP)
+
+    def _estimate(self, stalled: bool) -> float:
+        guess = self.progress.estimate(self.evaluator.calls, self.epochs.y.objective, stalled)
         return min(max(guess, self.proof.noise), self.proof.gap)
 
     def duals(self) -> Tensor | None:
@@ -51,11 +55,11 @@ class Ending:
         if self.proof.suffices and so_far is Outcome.CERTIFIED:
             return so_far
         if self.proof.suffices and self.proof.survives_challenge():
-            self._weigh_target()
+            self._weigh_target(self.estimated_gap())
             return Outcome.CERTIFIED
         if self._goes_on(calls):
             return Outcome.RUNNING
-        return so_far if so_far in (Outcome.STALLED, Outcome.PRECISION_LIMIT) else self._give_up()
+        return so_far if so_far in GIVEN_UP else self._give_up()
 
     def _goes_on(self, calls: int) -> bool:
         descent, progress, goal = self.descent, self.progress, self.epochs.goal
@@ -63,7 +67,7 @@ class Ending:
         progress.note(calls, self.epochs.y.objective, gap, descent.aim, goal, noise)
         provable = self.assumptions.convex and (self.context.certifier.possible or gap < math.inf)
         if descent.smoothing or (provable and descent.leading_search):
-            progress.note_aim(calls, descent.aim)
+            progress.note_aim(calls, max(descent.aim, self.epochs.least_eps))
         if descent.stuck:
             return False
         wait = patience(progress.marked - progress.begun, descent.smooth, provable, gap < math.inf)
@@ -76,6 +80,8 @@ class Ending:
     def _retry(self, calls: int) -> None:
         """Before giving up, try what a user's ``warm_restart`` would."""
         self.duals_before_retry = self.duals()
+        if not self.descent.smooth:
+            self.descent.test_cuts(max(self.epochs.goal, IN_NOISE * self.proof.noise))
         self.blocked = self.evaluator.failures > BLOCKED_SHARE
         self.progress.retried, self.progress.retried_at = self.progress.objective, calls
         self.epochs.monotone = True
@@ -85,23 +91,28 @@ class Ending:
         epochs, proof = self.epochs, self.proof
         self.assumptions.check_before_ending(epochs.y)
         blur = IN_NOISE * proof.noise
-        if self.descent.stuck or self.blocked or self.evaluator.failures > 2 * BLOCKED_SHARE:
-            if proof.gap > blur:  # or else there was nothing left to find
-                self.context.warn(Notice.BLOCKED)
+        if self._is_blocked(max(blur, epochs.target)):
+            self.context.warn(Notice.BLOCKED)
             self.progress.aim = math.inf  # short steps told nothing about the gap
-        self._weigh_target()
+        self._weigh_target(estimate := self._estimate(stalled=True))
         if not epochs.feasible:
             self.context.warn(Notice.VIOLATED)
         unprovable = epochs.target < proof.gap < math.inf and epochs.target < blur
-        limited = (epochs.goal < 2 * proof.noise or unprovable) and self.estimated_gap() <= blur
+        limited = (epochs.goal < 2 * proof.noise or unprovable) and estimate <= blur
         return Outcome.PRECISION_LIMIT if limited else Outcome.STALLED
 
-    def _weigh_target(self) -> None:
+    def _is_blocked(self, negligible: float) -> bool:
+        """Whether the line search fails although more than ``negligible`` may be left to find."""
+        y, failing = self.epochs.y, self.evaluator.failures > 2 * BLOCKED_SHARE
+        left = min(self.proof.gap, y.steepness * self.epochs.scale + abs(y.reported - y.loss))
+        return (self.descent.stuck or self.blocked or failing) and left > negligible
+
+    def _weigh_target(self, estimate: float) -> None:
         """Warn if the objective's whole scale is so small that ``eps`` says little."""
         first, y, target = self.progress.first, self.epochs.y, self.epochs.target
         options = self.context.options
         times = ROUGH_DEFAULT if options.eps is None else ROUGH_CHOSEN
-        rough = first - y.objective < times * min(self.estimated_gap(), target)
+        rough = first - y.objective < times * min(estimate, target)
         # Without restarts eps is the paper's own parameter, and whoever sets it knows its scale.
         absolute = options.restart and target > options.rtol * abs(y.objective)
         if rough and absolute and self.cold:

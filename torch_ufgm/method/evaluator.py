@@ -18,7 +18,8 @@ from .step import NOTHING_NAMED, Cut, Point
 ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
 TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
 ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness
-FAILURE_CALLS = 16  # and of the share of answers that are not finite
+FAILURE_CALLS = 16  # and of the share of trials that fail close by:
+CLOSE_BY = 1e-4  # within this share of x's length, or of 1. A long step may well leave a domain
 
 LEFT_OUT = (
     "a constraint's result was left out of the loss, so it would be ignored: add it before "
@@ -81,7 +82,7 @@ class Evaluator:
         self.suspect: Point | None = None  # the answer that showed it
         self.clamped = False  # the closure moved the parameters in such a call
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
-        self.failures = 0.0  # the share of recent answers that were not finite
+        self.failures = 0.0  # the share of recent trials that were close by, and not finite
         self.multipliers.forget()
         if self.memory:
             self.memory.clear()
@@ -120,7 +121,10 @@ class Evaluator:
         except Exception:
             self.raised_at.append(x)
             raise
-        self.failures += ((math.inf == answer.point.F) - self.failures) / FAILURE_CALLS
+        if failed := math.inf == answer.point.F:
+            stride, size = self.lengths(x - base.x, base.x)
+            failed = stride <= CLOSE_BY * max(size, 1.0)
+        self.failures += (failed - self.failures) / FAILURE_CALLS
         return answer
 
     def value(self, x: Tensor, remember: bool = False, smoothed: bool = False) -> Point:

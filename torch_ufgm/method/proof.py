@@ -71,7 +71,8 @@ class Proof:
         y = self.epochs.y
         self.assumptions.check_before_ending(y)
         if self.suffices and self.options.optimal_value is None:
-            self.epochs.offer(self.assumptions.challenge(y, self.gap, 1 / self.descent.L))
+            doubt = max(self.gap, self.epochs.target / 2)  # a smaller gain could pass for noise
+            self.epochs.offer(self.assumptions.challenge(y, doubt, 1 / self.descent.L))
             self.check(y)
         return self.suffices
 

@@ -12,10 +12,8 @@ PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps i
 SLOW_AIM = 6  # until then, patience is this many times longer
 RETRY_AFTER = 2 / 3  # of the patience: the rest is for a fresh start
 RETRY_CALLS = 300  # which may overrun it up to this, as a new run would before it gave up
-WINDOWS = (
-    1 / 6,
-    1 / 3,
-)  # of the run: the gains of the last such span are set against the one before
+# The gains of the last such share of the run are set against those of the one before.
+WINDOWS = 1 / 6, 1 / 3
 SLOWING = 2  # gains seldom shrink geometrically for long, so their sum is taken this many times,
 MOST_LEFT = 9  # but as at most this many of the last. A stalled run then puts it within the target
 HISTORY_SPACING = 64  # records thin out to one in this share of the run's length
@@ -75,10 +73,13 @@ class Progress:
             calls - self.marked > (wait if self.aim <= past else SLOW_AIM * wait) and not retrying
         )
 
-    def estimate(self, calls: int, objective: float) -> float:
+    def estimate(self, calls: int, objective: float, stalled: bool) -> float:
         """What is left to gain, if the gains go on shrinking as they have lately."""
         spans = (max((calls - self.begun) * share, 1) for share in WINDOWS)
-        return max(self.aim, *(self._extrapolated(calls, objective, span) for span in spans))
+        left = max(self._extrapolated(calls, objective, span) for span in spans)
+        if stalled:  # a window may reach back past the last marked gain, into a fast descent
+            left = min(left, MOST_LEFT * (self.objective - objective))
+        return max(self.aim, left)
 
     def _extrapolated(self, calls: int, objective: float, span: float) -> float:
         places = (bisect.bisect(self.history, [calls - n * span, math.inf]) for n in (1, 2))
