@@ -356,6 +356,19 @@ def test_a_sparse_fit_ends_stationary_on_its_support(seed):
     assert (A.T @ (A @ w - B))[w != 0].abs().max() < 1e-2
 
 
+@pytest.mark.parametrize("dtype, scale", [(torch.float64, 1e6), (torch.float32, 1e5)])
+@pytest.mark.parametrize("columns", [2, 5, 12, 30])
+@pytest.mark.parametrize("seed", range(3))
+def test_huge_features_do_not_hide_the_intercept(seed, columns, dtype, scale):
+    rng = np.random.default_rng(seed)
+    X = np.c_[scale * rng.normal(size=(200, columns)), np.ones(200)]
+    y = X[:, 0] / scale + rng.normal(size=200) + 0.3
+    optimum = np.linalg.lstsq(X, y, rcond=None)[1][0] / 200
+    X, y, w = torch.tensor(X).to(dtype), torch.tensor(y).to(dtype), parameter(0 * X[0], dtype)
+    status = UFGM([w], eps=1e-5).minimize(Counted(lambda: (X @ w - y).square().mean()), 300)
+    assert status.objective < optimum + 1e-5
+
+
 def test_the_guard_alone_keeps_the_theorem(monkeypatch):
     """With every other step replaced by an idle call, the guard's share still meets the bound."""
 

@@ -9,12 +9,13 @@ from torch import Tensor
 from ..status import Outcome
 from .notices import Notice
 from .proof import IN_NOISE, Proof
-from .stopping import Progress, patience
+from .stopping import RETRY_AFTER, Progress, patience
 
 BLOCKED_SHARE = 0.2  # of recent trials. If more failed close by, the loss's domain is in the way
 # A target is large beside a descent of fewer than this many: if it is the default, and if not.
 ROUGH_DEFAULT, ROUGH_CHOSEN = 1000, 20
 FAR = 0.1  # a run that moved x by this share of its length did not start at the answer
+STEEP = 64  # targets, which a straight slope could gain over x's length
 GIVEN_UP = Outcome.STALLED, Outcome.PRECISION_LIMIT
 
 
@@ -70,12 +71,28 @@ class Ending:
             progress.note_aim(calls, max(descent.aim, self.epochs.least_eps))
         if descent.stuck:
             return False
-        wait = patience(progress.marked - progress.begun, descent.smooth, provable, gap < math.inf)
+        wait = self._patience(calls, provable, gap < math.inf)
         if self.epochs.adaptive and progress.wants_retry(calls, wait, goal):
             self._retry(calls)
             return True
         aim = progress.aim if descent.smooth else descent.aim
         return not progress.has_stalled(calls, wait, aim, goal, noise)
+
+    def _patience(self, calls: int, provable: bool, bounded: bool) -> float:
+        spent, smooth = self.progress.marked - self.progress.begun, self.descent.smooth
+        wait = patience(spent, smooth, provable, bounded)
+        # The search too gains by fits where it must settle stiff directions to find a flat one.
+        if smooth and calls - self.progress.marked > RETRY_AFTER * wait and self._on_a_slope():
+            return patience(spent, False, provable, bounded)
+        return wait
+
+    def _on_a_slope(self) -> bool:
+        """Whether the gradient leaves room for a gain far above the target, within x's length."""
+        search = self.descent.leading_search
+        point = search.point if search and search.point else self.epochs.y
+        size = max(*self.evaluator.lengths(point.x), self.epochs.scale)
+        slope = self.evaluator.gradient_length(point, size / (point.steepness or 1.0))
+        return slope * size > STEEP * max(self.epochs.goal, self.proof.noise)
 
     def _retry(self, calls: int) -> None:
         """Before giving up, try what a user's ``warm_restart`` would."""

@@ -97,6 +97,13 @@ class Evaluator:
     def lengths(self, *vectors: Tensor) -> list[float]:
         return np.sqrt(self.oracle.read(*(x.dot(x) for x in vectors))).tolist()
 
+    def gradient_length(self, point: Point, t: float) -> float:
+        """With a prox, the length of a prox-gradient step t over t stands in for it."""
+        return (
+            self.lengths(point.x - self.space.prox(point.x.add(point.cut.slope, alpha=-t), t))[0]
+            / t
+        )
+
     def trial(
         self,
         x: Tensor,

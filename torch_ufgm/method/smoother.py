@@ -103,12 +103,5 @@ class Smoother:
         return self.refresh()
 
     def _gradient(self) -> float:
-        """The length of the gradient, or with a prox of what stands in for it."""
-        point, space, t = self.search.point, self.evaluator.space, 1 / self.search.L
-        assert point
-        return (
-            self.evaluator.lengths(point.x - space.prox(point.x.add(point.cut.slope, alpha=-t), t))[
-                0
-            ]
-            / t
-        )
+        assert self.search.point
+        return self.evaluator.gradient_length(self.search.point, 1 / self.search.L)
