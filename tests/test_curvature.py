@@ -157,3 +157,14 @@ def test_rosenbrocks_valley():
     status, said = said_by(UFGM([x]), lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, 200)
     assert (status.outcome, status.gap) == ("stalled", np.inf)
     assert status.objective < 1e-6 and "not convex" in said
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_comes_back_to_a_loss_that_looked_like_a_kink_from_afar(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 30))
+    y, v = np.sign(X[:, 0] + rng.normal(size=200)), cp.Variable(30)
+    optimum = solve(cp.sum(cp.logistic(cp.multiply(-y, X @ v))))
+    Z, w = torch.tensor(X * y[:, None] * np.logspace(0, 8, 30)), parameter(np.zeros(30))
+    status = UFGM([w]).minimize(Counted(lambda: torch.nn.functional.softplus(-Z @ w).sum()), 1500)
+    assert status.objective < optimum + 1e-6

@@ -20,8 +20,9 @@ from .restarts import Adaptive
 from .smoother import ROOM, Smoother
 from .step import Epoch, Point
 
-SMOOTH = 0.08  # the cuts hand back to the search below this roughness, once the run is
-COMEBACK = 2  # this many times as old as when they took over
+SMOOTH = 0.08  # below this roughness the cuts hand back to the search at a restart,
+VERY_SMOOTH = 0.02  # and below this one at once, since that ends their epoch early
+COMEBACK = 2  # but only when the run is this many times as old as when they took over
 HANDOVER = 256  # the search understates the gap as it turns rough, by up to about this factor
 SMOOTHED_HANDOVER = 4  # with multipliers it knows its shortfall, which is most of the gap
 GAP_SHARE = 0.25  # of a proved gap: the least eps while the memory is crowded
@@ -171,12 +172,10 @@ class Descent:
         self.stepped, self.stuck = self.epochs.step(self._in_doubt, least)
         if not self.search or self.stuck or self.evaluator.calls < self.comeback:
             return
-        crowded, restarted = self._crowded(), not self.epochs.current.A
+        crowded, smooth = self._crowded(), VERY_SMOOTH if self.epochs.current.A else SMOOTH
         if crowded and self._can_smooth():
             self._let_search_lead(smoothed=True)
-        elif (
-            restarted and not crowded and self.evaluator.roughness < SMOOTH
-        ) or not self.assumptions.convex:
+        elif (not crowded and self.evaluator.roughness < smooth) or not self.assumptions.convex:
             self._let_search_lead(smoothed=False)
 
     def _crowded(self) -> bool:
@@ -194,7 +193,10 @@ class Descent:
         assert self.search
         self.epochs.resume(self.epochs.y)
         self.evaluator.roughness = 0.0
-        self.search.start(self.epochs.y, self.epochs.current.L)
+        epoch, L = self.epochs.current, self.epochs.current.L
+        if not smoothed:  # beside a memory L can be far too small, and eps tells a step's gain
+            L = max(L, self.evaluator.gradient_length(epoch.y, 1 / L) ** 2 / (2 * epoch.eps))
+        self.search.start(epoch.y, L)
         if smoothed and self.smoother:
             self.smoother.start()
 
