@@ -298,13 +298,14 @@ def test_a_run_that_arrives_suddenly_is_not_doubted(seed, scale):
 @pytest.mark.parametrize("seed", range(6))
 def test_long_steps_from_the_optimum_out_of_a_domain_are_no_cause_for_alarm(seed):
     torch.manual_seed(seed)
-    S, P = (10 * torch.randn(100, 6) @ (torch.eye(6) + torch.randn(6, 6) / 4)).T.cov(), torch.eye(6)
-    P.requires_grad_()
-    status, said = said_by(
-        UFGM([P]),
-        lambda: (S * P).sum() - 2 * torch.linalg.cholesky((P + P.T) / 2).diag().log().sum(),
-    )
-    assert status.objective == pytest.approx(6 + S.double().logdet().item(), abs=1e-3) and not said
+    X = 10 * torch.randn(100, 6) @ (torch.eye(6) + torch.randn(6, 6) / 4)
+    S, P = X.T.cov(), parameter(np.eye(6), torch.float32)
+
+    def loss(P):
+        return (S * P).sum() - 2 * torch.linalg.cholesky((P + P.T) / 2).diag().log().sum()
+
+    _, said = said_by(UFGM([P]), lambda: loss(P))
+    assert loss(P.double()) < 6 + S.double().logdet() + 1e-3 and not said
 
 
 @pytest.mark.parametrize("largest", [torch.amax, nonsmooth.max])
