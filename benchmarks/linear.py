@@ -89,8 +89,7 @@ def ladder(fit: Callable[[float], Any], gap: Callable[[Any], float]) -> list[tup
     for tol in np.logspace(-1, -10, 10):
         time, w = patiently(partial(fit, tol))
         points.append((time, gap(w) if w is not None else points[-1][1] if points else math.inf))
-        out_of_iterations = len(points) > 1 and points[-1][1] == points[-2][1] and time > 0.5
-        if points[-1][1] <= 1e-6 or w is None or out_of_iterations:
+        if points[-1][1] <= 1e-6 or w is None:
             break
     return points
 
