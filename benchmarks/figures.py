@@ -59,7 +59,7 @@ def figure_1() -> None:
     figure.savefig(IMAGES / "figure_1.png", dpi=100)
 
 
-def svm(name: str) -> tuple[Oracle, int, float]:
+def svm(name: str) -> tuple[Oracle, int]:
     X, y = classification(name)
     Z = (X * y[:, None]).numpy()
 
@@ -67,10 +67,10 @@ def svm(name: str) -> tuple[Oracle, int, float]:
         violation = 1 - Z @ w
         return np.maximum(violation, 0).sum(), -((violation > 0) @ Z)
 
-    return oracle, Z.shape[1], optima("hinge_ridge")[name]
+    return oracle, Z.shape[1]
 
 
-def specproj(name: str) -> tuple[Oracle, int, float]:
+def specproj(name: str) -> tuple[Oracle, int]:
     """The graphs are sparse, which this oracle exploits. All methods share it."""
     L = scipy.sparse.csc_array(laplacian(name).numpy())
     start = np.random.default_rng(0).normal(size=800)
@@ -101,13 +101,17 @@ def specproj(name: str) -> tuple[Oracle, int, float]:
             value = 1 / lowest
         return 1e4 * (shift - 1 / value), 1e4 * v[:, 0] ** 2
 
-    return oracle, 800, optima("specproj")[name]
+    return oracle, 800
+
+
+def optimum(name: str) -> float:
+    return optima("specproj" if name.startswith("G") else "hinge_ridge")[name]
 
 
 def curve_2(name: str, method: str) -> np.ndarray:
     """The best gap after each call; no lower than the reference optimum's own accuracy."""
-    graph = name.startswith("G")
-    oracle, size, optimum = (specproj if graph else svm)(name)
+    graph, best = name.startswith("G"), optimum(name)
+    (oracle, size), floor = (specproj if graph else svm)(name), 0.01 if graph else 1e-7 * best
     if method in BASELINES:
         values = list(itertools.islice(BASELINES[method](oracle, size), CALLS))
     else:
@@ -122,11 +126,10 @@ def curve_2(name: str, method: str) -> np.ndarray:
 
         eps = {"eps": 1e3 if graph else 1e-6} if MODES[method] else {}
         optimizer = UFGM([x], **eps, **MODES[method])
-        while len(values) < CALLS:
+        while len(values) < CALLS and min(values, default=np.inf) > best + floor:
             optimizer.step(closure)
-    return np.maximum(
-        np.fmin.accumulate(values[:CALLS]) - optimum, 0.01 if graph else 1e-7 * optimum
-    )
+    gaps = np.maximum(np.fmin.accumulate(values[:CALLS]) - best, floor)
+    return np.pad(gaps, (0, CALLS - len(gaps)), "edge")
 
 
 def figure_2() -> None:
@@ -144,17 +147,12 @@ def figure_2() -> None:
 
     def row(name: str) -> list[str]:
         best = min(BASELINES, key=lambda method: curves[name, method][-1])
-        return [
-            name,
-            *(f"{curves[name, m][-1]:.1e}" for m in ("default", "Algorithm 1", best)),
-            best,
-        ]
+        close = curves[name, "default"] <= 1e-5 * optimum(name)
+        gaps = (f"{curves[name, m][-1]:.1e}" for m in ("default", "Algorithm 1", best))
+        return [name, str(close.argmax() + 1) if close.any() else "never", *gaps, best]
 
-    table(
-        f"gap after {CALLS} calls",
-        "data | default | Algorithm 1 | best baseline | which",
-        map(row, PANELS),
-    )
+    header = "data | default's calls to 1e-5 | default | Algorithm 1 | best baseline | which"
+    table(f"gap after {CALLS} calls", header, map(row, PANELS))
 
 
 if __name__ == "__main__":
