@@ -390,3 +390,17 @@ def test_the_guard_alone_keeps_the_theorem(monkeypatch):
 @pytest.mark.parametrize("seed", [*range(60), 864, 1655, 2093])  # the last three end in noise
 def test_a_slice_of_the_sweep(seed):
     assert sweep.untruths(seed)[1] == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_float32_is_not_held_off_an_optimum_where_every_kink_meets(seed):
+    """With far more features than rows every margin ends at 1, so a linear system gives the fit."""
+    torch.manual_seed(seed)
+    X, y = torch.randn(30, 2000), torch.randn(30).sign()
+    A, w = y[:, None] * X.double(), torch.zeros(2000, requires_grad=True)
+    duals = torch.linalg.solve(A @ A.T, A.new_ones(30))
+    assert duals.min() > 0 and duals.max() < 1
+    optimizer = UFGM([w], prox=prox.Ridge(1.0), eps=1e-12)
+    status, _ = said_by(optimizer, lambda: (1 - y * (X @ w)).relu().sum())
+    assert status.lower_bound <= duals.sum() / 2
+    assert status.objective == pytest.approx(duals.sum().item() / 2, rel=5e-5)

@@ -17,7 +17,7 @@ def signed(path, **options):
     return X, 2 * (y == y.max()).to(y) - 1
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", [*SETS, "duke"])
 @pytest.mark.parametrize(
     ("case", "dtype", "calls", "rtol"),
     [

@@ -13,9 +13,8 @@ from ...precision import widest
 from ..composite import Composite
 from ..step import Cut
 
-IDLE_CALLS = (
-    16  # a cut that is unused for this long, and for as many calls as cuts are in use, goes
-)
+IDLE_CALLS = 16  # a cut goes once it is unused for this many calls more than there are cuts in use
+USUAL_ERROR = 2  # times the median: the errors of cuts from one neighbourhood differ about so much
 NARROW = 8192  # up to this many entries, widening the slopes costs less than the call's overhead
 NEWTON_STEPS_PER_CALL = 4  # each waits for the device; this keeps a call's waits to six in all
 NEWTON_STEPS_SAVED = 32
@@ -67,6 +66,15 @@ class Memory:
         k, slopes = self.count, self.slopes if slopes is None else slopes
         slope = slopes.T.mv(on_device(weights, slopes)).to(self.rows.dtype)
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
+
+    def lowered_offsets(self) -> np.ndarray:
+        """The offsets that steps go by. A cut from far away could hide the optimum in its error.
+
+        The usual error is not taken off: that would hold the steps on the wrong side of each kink.
+        """
+        errors = self.errors[: self.count]
+        usual = USUAL_ERROR * np.sort(errors)[(self.count - 1) // 2]
+        return self.offsets[: self.count] - np.maximum(errors - usual, 0.0)
 
     def mixed_duals(self) -> Tensor | None:
         return _mean(self.duals, self.weights.tolist())

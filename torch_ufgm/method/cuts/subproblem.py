@@ -35,8 +35,7 @@ class Subproblem:
             products = products + a * memory.products(memory.pull)
         # On a ridge x̂ is linear in w, so the tables give that part of the dual outright.
         self.others = [block for block in space.blocks if block.curvature is None]
-        # Cuts are lowered by their errors: one from far away could otherwise hide the optimum.
-        self.linear, self.ridge_hessian = memory.offsets[:k] - memory.errors[:k], np.zeros((k, k))
+        self.linear, self.ridge_hessian = memory.lowered_offsets(), np.zeros((k, k))
         self.stiffest: np.ndarray | float = 0.0
         for block, along, gram in zip(space.blocks, products, memory.gram[:, :k, :k], strict=True):
             if block.curvature is None:
