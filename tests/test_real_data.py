@@ -9,7 +9,7 @@ from torch_ufgm import UFGM, losses, prox
 from torch_ufgm.datasets import load_libsvm
 from torch_ufgm.linear import LinearSVC, QuantileRegressor
 
-SETS = ["colon-cancer", "leu", "heart_scale", "a1a", "splice", "australian", "german.numer"]
+SETS = ["colon-cancer", "duke", "leu", "heart_scale", "a1a", "splice", "australian", "german.numer"]
 
 
 def signed(path, **options):
@@ -17,7 +17,7 @@ def signed(path, **options):
     return X, 2 * (y == y.max()).to(y) - 1
 
 
-@pytest.mark.parametrize("name", [*SETS, "duke"])
+@pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize(
     ("case", "dtype", "calls", "rtol"),
     [
