@@ -125,20 +125,23 @@ class Trial:
             return status, [str(w.message) for w in caught], loss(torch.float64, 0).item() + penalty
 
 
+def reference(objective, limits):
+    problem = cp.Problem(cp.Minimize(objective), limits)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return problem
+
+
 def untruths(seed):
     """The run's outcome, and what it got wrong."""
     trial = Trial(seed)
     objective, limits = trial.value(cp.Variable(SHAPE), cp.Variable() * trial.intercept)
-    problem = cp.Problem(cp.Minimize(objective), limits)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            optimum = problem.solve(
-                cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
-            )
-        except cp.SolverError:
-            return "no reference", []
-    status, said, reached = trial.run()
+    try:
+        problem = reference(objective, limits)
+    except cp.SolverError:
+        return "no reference", []
+    optimum, (status, said, reached) = problem.value, trial.run()
     gap, target = reached - optimum, trial.accuracy
     # The reference's own accuracy, and the change to the problem from rounding its data.
     slack = (1e-8 if problem.status == cp.OPTIMAL else 1e-6) * (1 + abs(optimum))
@@ -161,11 +164,15 @@ def untruths(seed):
     return str(status.outcome), [f"{what} with {report}" for what, is_so in found.items() if is_so]
 
 
-if __name__ == "__main__":
+def main(check):
     outcomes, count = Counter(), 0
     with get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
-        for outcome, found in pool.imap_unordered(untruths, range(*map(int, sys.argv[1:])), 4):
+        for outcome, found in pool.imap_unordered(check, range(*map(int, sys.argv[1:])), 4):
             outcomes[outcome], count = outcomes[outcome] + 1, count + len(found)
             for line in found:
                 print(line, flush=True)
     print(f"{dict(outcomes)}: {count} untruths")
+
+
+if __name__ == "__main__":
+    main(untruths)
