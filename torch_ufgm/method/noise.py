@@ -17,6 +17,7 @@ from .step import Point
 FIRST_SPREAD = 256  # units in the last place of x: enough to make every rounding fall anew
 LAST_SPREAD = 0.5  # of x's size
 SPACING = (1.0, 1.13, 1.29)  # close, so that the slopes agree; uneven, so that roundings do not
+FURTHER = (1.37, 1.52, 1.63, 1.81, 1.94)  # once there is noise, its size is worth more samples
 RESOLVED = 8  # a change counts as seen once it is this many times the noise
 FAR_BELOW = 1000  # one sample rules out a noise that is this many times the change it resolved
 SAFETY = 3  # a few samples understate the largest miss
@@ -41,7 +42,9 @@ def measure_noise(evaluator: Evaluator, y: Point, suspected: float = 0.0) -> tup
     stood_still = scrambled = False
     while True:
         base, change, jumps, earlier = y, math.inf, [], worst
-        for share in SPACING:
+        for share in SPACING + FURTHER:
+            if share in FURTHER and SAFETY * worst <= error:
+                break
             point, leaving, arriving, _ = evaluator.trial(
                 y.x.lerp(toward, t * share), base, remember=False
             )
