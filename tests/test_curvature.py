@@ -124,7 +124,7 @@ def test_an_interrupt_at_any_call_costs_the_search_little():
 
         with pytest.raises(KeyboardInterrupt):
             run.optimizer.minimize(closure)
-        status = run.optimizer.minimize(run.closure, expected.evaluations - failing + 15)
+        status = run.optimizer.minimize(run.closure, expected.evaluations - failing + 20)
         assert status.objective == pytest.approx(expected.objective, abs=1e-6)
 
 

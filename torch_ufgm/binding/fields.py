@@ -45,7 +45,7 @@ EPOCHS = _table("scale", "L0", "first_F", "monotone")
 DESCENT = _table("begun", "comeback", "kinks")
 RESTARTS = _table("start", "weight", "steps", "early_A", "early_gain")
 EVIDENCE = _table("overshoot", "clamped", "roughness", "failures")
-ACCURACY = _table("witness_F", "witnessed", "slack", "noise", "measured")
+ACCURACY = _table("witness_F", "witnessed", "slack", "noise", "measured", "hidden")
 PROOF = _table("begun", "tried_at", "probed_at", bound="best")
 PROGRESS = _table(
     "begun",

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..prox.jacobian import signs
 from .evaluator import Evaluator
-from .noise import measure_noise
+from .noise import measure_kinks, measure_noise, steepest_neighbour
 from .notices import Notice
 from .step import Point
 
@@ -47,6 +47,7 @@ class Assumptions:
         self.slack = REPEATABLE * y.cut.error  # an answer may be this far off, however small
         self.noise = 0.0  # how far F's values are off beyond their rounding
         self.measured = False
+        self.hidden = 0.0  # how far rounding may have lowered the value at y, as last measured
 
     def in_doubt(self, target: float, aim: float) -> bool:
         """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
@@ -95,6 +96,9 @@ class Assumptions:
         """Whether noise can be why a cut or a bound is above a value by ``excess``."""
         if self.evaluator.clamped:
             return False
+        y = self.evaluator.sharp(y)
+        if not y.steepness:  # a flat F shows no noise
+            y = steepest_neighbour(self.evaluator, y)
         noise, ambiguous = measure_noise(self.evaluator, y, excess)
         noise = max(self.noise, 0.0 if ambiguous else noise)
         if fits := excess <= self.slack + REPEATABLE * (noise + y.cut.error):
@@ -109,6 +113,12 @@ class Assumptions:
         self.check_witness()
         if self.convex:
             self.noise, self.measured = max(self.noise, measure_noise(self.evaluator, y)[0]), True
+
+    def look_across_kinks(self, y: Point) -> float:
+        """Allow for the terms that are flat at y. Returns their rounding, if there are any."""
+        kinks = measure_kinks(self.evaluator, y)
+        self.noise, self.hidden = max(self.noise, kinks.noise), max(self.hidden, kinks.hidden)
+        return kinks.rounding
 
     def challenge(self, y: Point, doubt: float, step: float) -> Point:
         """Look for a point that a certificate would not survive. Returns the best one tried."""

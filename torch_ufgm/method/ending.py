@@ -107,7 +107,8 @@ class Ending:
     def _give_up(self) -> Outcome:
         epochs, proof = self.epochs, self.proof
         self.assumptions.check_before_ending(epochs.y)
-        blur = IN_NOISE * proof.noise
+        nearby = proof.vouch_for_y()
+        blur = max(IN_NOISE * proof.noise, nearby)
         if self._is_blocked(max(blur, epochs.target)):
             self.context.warn(Notice.BLOCKED)
             self.progress.aim = math.inf  # short steps told nothing about the gap

@@ -2,16 +2,20 @@
 
 The sizes of F and of its gradient miss terms that cancel inside the closure. Between two close
 points, though, a convex F changes by an amount between its two slopes, and any miss is noise.
+
+Both miss a term that is flat at y, such as a hinge whose margin was rounded up to 1. Only the
+points around y show that one.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 
 from ..prox.jacobian import signs
-from .evaluator import Evaluator
+from .evaluator import ROUNDINGS, Evaluator
 from .step import Point
 
 FIRST_SPREAD = 256  # units in the last place of x: enough to make every rounding fall anew
@@ -22,6 +26,18 @@ RESOLVED = 8  # a change counts as seen once it is this many times the noise
 FAR_BELOW = 1000  # one sample rules out a noise that is this many times the change it resolved
 SAFETY = 3  # a few samples understate the largest miss
 CREEP, STRIDE = 4, 16  # the least growth of the move: while F stands still, and otherwise
+ACROSS = 8  # units in the last place of x: past any kink that usual rounding could hide
+FAR_ACROSS = 2.0**-5  # of x: past one that bfloat16 could hide
+ACROSS_NOISE = 4  # noises. Hidden terms add up, where the errors that make the noise partly cancel
+STEEPER = 2  # a neighbour with this many times y's rounding has terms that y does not show
+
+
+class Kinks(NamedTuple):
+    """What the terms that are flat at y add to the doubt about F's values."""
+
+    hidden: float  # how far F may lie above y's value
+    noise: float = 0.0
+    rounding: float = 0.0
 
 
 def measure_noise(evaluator: Evaluator, y: Point, suspected: float = 0.0) -> tuple[float, bool]:
@@ -78,3 +94,33 @@ def measure_noise(evaluator: Evaluator, y: Point, suspected: float = 0.0) -> tup
         # At a smooth minimum the change grows with the square of the move.
         growth = min(max(math.sqrt(4 * wanted / change) if change else 0, STRIDE), 1e6)
         t = min(t * (CREEP if stood_still else growth), LAST_SPREAD)
+
+
+def measure_kinks(evaluator: Evaluator, y: Point) -> Kinks:
+    """Four calls, and seven or more on top of those beside a kink with a flat side."""
+    steepest, own = steepest_neighbour(evaluator, y), y.cut.error / ROUNDINGS
+    if not (rounding := steepest.cut.error) > STEEPER * y.cut.error:
+        return Kinks(own)
+    noise, _ = measure_noise(evaluator, steepest)
+    noise *= noise > rounding  # less may only reflect that F is larger out there
+    spread = ACROSS * evaluator.oracle.precision
+    if wanted := ACROSS_NOISE * noise:  # go as far as F takes to rise by that
+        spread = max(spread, FAR_ACROSS * wanted / max(steepest.loss - y.loss, wanted))
+    # A convex F is at most the mean of its values on either side, where kinks no longer hide.
+    means = [(first.loss + second.loss) / 2 for first, second in _neighbours(evaluator, y, spread)]
+    hidden = max([0.0, *(mean - y.loss - y.cut.error for mean in means if mean < math.inf)])
+    return Kinks(own + hidden, noise, rounding)
+
+
+def steepest_neighbour(evaluator: Evaluator, y: Point) -> Point:
+    """The point around y whose terms are largest, and so most rounded."""
+    around = [point for pair in _neighbours(evaluator, y, FAR_ACROSS) for point in pair]
+    return max(around, key=lambda point: point.cut.error)
+
+
+def _neighbours(evaluator: Evaluator, y: Point, spread: float) -> list[list[Point]]:
+    """Two opposite pairs. Scaling x moves a sum of like terms, random signs one that cancels."""
+    return [
+        [evaluator.value(evaluator.space.start(y.x.add(move, alpha=t))) for t in (spread, -spread)]
+        for move in (y.x, signs(y.x) * y.x)
+    ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..status import Outcome
+from .noise import measure_kinks
 from .run import Run
 
 TRIES = 8
@@ -17,6 +18,8 @@ def polish(run: Run) -> None:
     if run.tally.outcome is not Outcome.RUNNING and not epochs.feasible:
         return  # the ending has spoken of this point's violation
     certified = run.tally.outcome is Outcome.CERTIFIED
+    assumptions = descent.assumptions
+    vouched = run.tally.outcome is not Outcome.BUDGET and run.proof.gap < math.inf
     allowance = (target - run.proof.gap if certified else target) / 2
     a = max(epoch.A, epochs.restarts.weight, 1 / descent.L)  # a long step zeroes the most
     for tried in range(TRIES):
@@ -29,10 +32,15 @@ def polish(run: Run) -> None:
         trial, _, _, (most_psi_rises,) = evaluator.trial(x, y, normal.dot(x - y.x))
         rise = trial.objective - y.objective
         feasible = trial.named.violation <= max(y.named.violation, epochs.options.max_violation)
-        if feasible and (trial.F - y.F + most_psi_rises if math.isnan(rise) else rise) <= allowance:
-            epochs.resume(trial)
-            epochs.restarts.start = trial.objective
-            break
+        rise = trial.F - y.F + most_psi_rises if math.isnan(rise) else rise
+        if feasible and rise <= allowance:
+            # The step may end on a kink that y was clear of.
+            hidden = measure_kinks(evaluator, trial).hidden if vouched else 0.0
+            if rise + max(hidden - assumptions.hidden, 0.0) <= allowance:
+                assumptions.hidden = max(hidden, assumptions.hidden)
+                epochs.resume(trial)
+                epochs.restarts.start = trial.objective
+                break
         a /= 4
     run.proof.check(y)
     if certified and not run.proof.gap <= target:

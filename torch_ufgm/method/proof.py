@@ -31,7 +31,7 @@ class Proof:
     @property
     def noise(self) -> float:
         """How far the objective's value at y may be off."""
-        return self.epochs.y.cut.error + self.assumptions.noise
+        return max(self.epochs.y.cut.error, self.assumptions.hidden) + self.assumptions.noise
 
     @property
     def lower_bound(self) -> float:
@@ -42,7 +42,7 @@ class Proof:
         if not self.assumptions.measured:
             bound -= UNMEASURED * abs(y.objective - bound)
         bound = bound if given is None else max(bound, given - noise)
-        return min(bound, y.objective - y.cut.error - noise)
+        return min(bound - self.assumptions.hidden, y.objective - y.cut.error - noise)
 
     @property
     def gap(self) -> float:
@@ -74,7 +74,12 @@ class Proof:
             doubt = max(self.gap, self.epochs.target / 2)  # a smaller gain could pass for noise
             self.epochs.offer(self.assumptions.challenge(y, doubt, 1 / self.descent.L))
             self.check(y)
+        self.vouch_for_y()
         return self.suffices
+
+    def vouch_for_y(self) -> float:
+        """A gap rests on the value at y, as well as on the bound. Returns the rounding nearby."""
+        return self.assumptions.look_across_kinks(self.epochs.y) if self.gap < math.inf else 0.0
 
     def check(self, before: Point) -> None:
         """Hold the calls made since y was ``before`` against the assumptions and the bounds."""

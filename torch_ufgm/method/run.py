@@ -47,6 +47,8 @@ class Run:
         proof.check(before)
         if not misfit:
             proof.improve()
+        if so_far is not Outcome.RUNNING and self.y is not before:
+            proof.vouch_for_y()
         if self.pricing.hopeless and not self.epochs.feasible:
             return Outcome.INFEASIBLE
         return self.ending.decide(so_far)

@@ -1,0 +1,68 @@
+"""Rounding can put a point on the flat side of a kink. No gap may be short by what that hides."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from problems import Counted, said_by
+
+from torch_ufgm import UFGM, prox
+
+
+class WideSVM:
+    """Separable, on features so large that the optimum is near the margins' rounding in float32."""
+
+    def __init__(self, seed, cancels=0.0, **options):
+        g = torch.Generator().manual_seed(seed)
+        X = torch.randn(30, 500, generator=g) * 10 ** (3 * torch.rand(500, generator=g))
+        self.y = (X[:, 0] / X[:, 0].std() + 0.3 * torch.randn(30, generator=g)).sign()
+        self.X, self.cancels, self.w = X, cancels, torch.zeros(500, requires_grad=True)
+        A = (self.y[:, None] * X).double().numpy()
+        R = np.linalg.cholesky(A @ A.T)
+        self.optimum = scipy.optimize.nnls(R.T, np.linalg.solve(R, np.ones(30)))[0].sum() / 2
+        self.optimizer = UFGM([self.w], prox=prox.Ridge(1.0), **options)
+
+    def loss(self):
+        scores = (self.X @ self.w + self.cancels) - self.cancels
+        return (1 - self.y * scores).relu().sum()
+
+    def assert_true(self):
+        w, status = self.w.detach().double(), self.optimizer.status
+        reached = (1 - self.y * (self.X.double() @ w)).relu().sum() + w @ w / 2
+        assert status.lower_bound <= self.optimum
+        assert reached - self.optimum <= status.gap
+
+
+@pytest.mark.parametrize("cancels", [0, 100])
+@pytest.mark.parametrize("seed", [3, 6, 14, 19])
+def test_a_hinge_that_rounds_to_zero_gives_no_false_certificate(seed, cancels):
+    svm = WideSVM(seed, cancels, eps=1e-12, rtol=1e-3)
+    status, said = said_by(svm.optimizer, svm.loss)
+    svm.assert_true()
+    assert status.gap < 1e-3 and "line search" not in said
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_target_above_that_rounding_is_still_certified(seed):
+    svm = WideSVM(seed)
+    assert said_by(svm.optimizer, svm.loss)[0].outcome == "certified"
+    svm.assert_true()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_steps_after_the_end_keep_the_gap_true(seed):
+    svm = WideSVM(seed, eps=1e-5)
+    said_by(svm.optimizer, svm.loss)
+    for _ in range(60):
+        svm.optimizer.step(Counted(svm.loss))
+        svm.assert_true()
+
+
+def test_a_checkpoint_keeps_the_allowance():
+    svm, resumed = (WideSVM(3, eps=1e-12, rtol=1e-3) for _ in range(2))
+    said_by(svm.optimizer, svm.loss)
+    resumed.w.data.copy_(svm.w.data)
+    resumed.optimizer.load_state_dict(svm.optimizer.state_dict())
+    for each in (svm, resumed):
+        each.optimizer.step(Counted(each.loss))
+    assert resumed.optimizer.status == svm.optimizer.status
