@@ -108,6 +108,8 @@ class Ending:
         epochs, proof = self.epochs, self.proof
         self.assumptions.check_before_ending(epochs.y)
         nearby = proof.vouch_for_y()
+        if proof.suffices:  # the noise is less than was set aside for it
+            return Outcome.RUNNING
         blur = max(IN_NOISE * proof.noise, nearby)
         if self._is_blocked(max(blur, epochs.target)):
             self.context.warn(Notice.BLOCKED)
