@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import sweep_margins
 import torch
 from problems import Counted, said_by
 
@@ -58,11 +59,43 @@ def test_steps_after_the_end_keep_the_gap_true(seed):
         svm.assert_true()
 
 
-def test_a_checkpoint_keeps_the_allowance():
+@pytest.mark.parametrize("cancels", [0, 100])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_that_is_cut_short_has_a_true_gap(seed, cancels):
+    svm = WideSVM(seed, cancels, eps=1e-12, memory=8)
+    status, _ = said_by(svm.optimizer, svm.loss, 500)
+    assert status.outcome == "budget" and status.evaluations <= 500
+    svm.assert_true()
+
+
+def test_noise_far_from_the_optimum_does_not_cost_a_later_certificate():
+    """The terms that cancel are as large as the loss, so their noise vanishes with it."""
+    torch.manual_seed(0)
+    curvature, w = torch.logspace(0, 5, 200).double(), torch.ones(200).double().requires_grad_()
+    optimizer = UFGM([w], prox=prox.Ridge(1.0), eps=1e-6)
+
+    def loss():
+        value = curvature @ w.square()
+        return (value + 1e10 * value.detach()) - 1e10 * value.detach()
+
+    assert said_by(optimizer, loss, 100)[0].outcome == "budget"
+    assert said_by(optimizer, loss, 5000)[0].outcome == "certified"
+
+
+@pytest.mark.parametrize("budget", [100, 3000])
+def test_a_checkpoint_keeps_the_allowance(budget):
     svm, resumed = (WideSVM(3, eps=1e-12, rtol=1e-3) for _ in range(2))
-    said_by(svm.optimizer, svm.loss)
+    said_by(svm.optimizer, svm.loss, budget)
     resumed.w.data.copy_(svm.w.data)
     resumed.optimizer.load_state_dict(svm.optimizer.state_dict())
+    assert resumed.optimizer.multipliers == []  # this rebuilds the run, without a step
+    assert resumed.optimizer.status == svm.optimizer.status
     for each in (svm, resumed):
         each.optimizer.step(Counted(each.loss))
     assert resumed.optimizer.status == svm.optimizer.status
+
+
+# In the last two, cancelling terms round every residual to 0.
+@pytest.mark.parametrize("seed", [*range(24), 575, 1304])
+def test_a_slice_of_the_sweep(seed):
+    assert sweep_margins.untruths(seed)[1] == []

@@ -22,7 +22,6 @@ from .binding.oracle import Closure
 from .binding.session import Session
 from .groups import Group
 from .method.evaluator import OutOfBudget
-from .method.polish import TRIES
 from .method.solver import Solver
 from .options import Options, whole
 from .precision import FullPrecision
@@ -169,19 +168,15 @@ class UFGM(torch.optim.Optimizer):
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.minimize)(closure, max_evals, progress=progress)
         max_evals = whole("max_evals", max_evals, 1)
-        session = self._current_session()
-        oracle, spent = session.oracle, session.oracle.evaluations
-        polishing = not session.space.quadratic
-        reserve = min(TRIES, max_evals // 5) if polishing else 0
+        spent = self._current_session().oracle.evaluations
         try:
             with tqdm(total=max_evals, disable=not progress, desc="UFGM", unit="call") as bar:
-                oracle.limit = spent + max_evals - reserve
-                self._iterate(closure, bar, spent)
-                oracle = self._current_session().oracle
-                oracle.limit = spent + max_evals
-                if polishing and self._current_session().solver.x is not None:
+                self._iterate(closure, bar, spent, max_evals)
+                session = self._current_session()
+                session.oracle.limit = spent + max_evals
+                if session.solver.run or session.solver.sampler:
                     with suppress(OutOfBudget), self._running(closure) as solver:
-                        solver.polish()
+                        solver.close()
         finally:
             self._current_session().oracle.limit = float("inf")
         self._notify(ended=True)
@@ -195,9 +190,14 @@ class UFGM(torch.optim.Optimizer):
             warnings.warn(f"UFGM ended {status}", UFGMWarning, stacklevel=2)
         return status
 
-    def _iterate(self, closure: Closure, bar: tqdm, spent: int) -> None:
+    def _iterate(self, closure: Closure, bar: tqdm, spent: int, budget: int) -> None:
+        def allot() -> Session:
+            session = self._current_session()
+            session.oracle.limit = spent + budget - session.solver.calls_to_close(budget)
+            return session
+
         try:
-            resumed = self._current_session().solver.x is not None
+            resumed = allot().solver.x is not None
             with self._running(closure) as solver:
                 if resumed:  # F may have changed since the last call
                     solver.audit()
@@ -209,7 +209,7 @@ class UFGM(torch.optim.Optimizer):
                     status = self.status
                     bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
                     bar.update(status.evaluations - spent - bar.n)
-                if self._current_session().context.tally.outcome is not Outcome.RUNNING:
+                if allot().context.tally.outcome is not Outcome.RUNNING:
                     return
         except OutOfBudget:
             self._current_session().context.tally.outcome = Outcome.BUDGET

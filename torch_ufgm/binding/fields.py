@@ -46,7 +46,7 @@ DESCENT = _table("begun", "comeback", "kinks")
 RESTARTS = _table("start", "weight", "steps", "early_A", "early_gain")
 EVIDENCE = _table("overshoot", "clamped", "roughness", "failures")
 ACCURACY = _table("witness_F", "witnessed", "slack", "noise", "measured", "hidden")
-PROOF = _table("begun", "tried_at", "probed_at", bound="best")
+PROOF = _table("begun", "tried_at", "probed_at", "interim", bound="best")
 PROGRESS = _table(
     "begun",
     "marked",

@@ -7,6 +7,7 @@ import math
 from .certificate import Ball
 from .curvature.search import QuasiNewton
 from .descent import Descent
+from .noise import measure_kinks, measure_noise
 from .notices import Notice
 from .step import Epoch, Point
 
@@ -26,12 +27,17 @@ class Proof:
         self.certifier, self.evaluator = self.context.certifier, self.context.evaluator
         self.assumptions, self.options = self.context.assumptions, self.context.options
         self.best = -math.inf  # allows for rounding, but not for noise
+        self.interim = 0.0  # the allowance for noise at the y where the budget ran out
         self.tried_at = self.probed_at = self.begun = self.evaluator.calls
+
+    @property
+    def hidden(self) -> float:
+        return max(self.assumptions.hidden, self.interim)
 
     @property
     def noise(self) -> float:
         """How far the objective's value at y may be off."""
-        return max(self.epochs.y.cut.error, self.assumptions.hidden) + self.assumptions.noise
+        return max(self.epochs.y.cut.error, self.hidden) + self.assumptions.noise
 
     @property
     def lower_bound(self) -> float:
@@ -42,7 +48,7 @@ class Proof:
         if not self.assumptions.measured:
             bound -= UNMEASURED * abs(y.objective - bound)
         bound = bound if given is None else max(bound, given - noise)
-        return min(bound - self.assumptions.hidden, y.objective - y.cut.error - noise)
+        return min(bound - self.hidden, y.objective - y.cut.error - noise)
 
     @property
     def gap(self) -> float:
@@ -80,6 +86,15 @@ class Proof:
     def vouch_for_y(self) -> float:
         """A gap rests on the value at y, as well as on the bound. Returns the rounding nearby."""
         return self.assumptions.look_across_kinks(self.epochs.y) if self.gap < math.inf else 0.0
+
+    def vouch_for_now(self) -> None:
+        """The same for a run that is cut short. Its noise may yet shrink, so none of it is kept."""
+        y = self.epochs.y
+        if self.gap < math.inf:
+            noise, _ = measure_noise(self.evaluator, y)
+            self.interim = 2 * noise  # in case the calls run out
+            kinks = measure_kinks(self.evaluator, y)
+            self.interim = 2 * max(noise, kinks.noise) + kinks.hidden
 
     def check(self, before: Point) -> None:
         """Hold the calls made since y was ``before`` against the assumptions and the bounds."""

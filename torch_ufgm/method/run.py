@@ -26,6 +26,7 @@ class Run:
 
     def advance(self) -> None:
         """One iteration. If the closure raises, y stays where it was."""
+        self.proof.interim = 0.0
         if self.pricing.adjust(self.descent):  # the objective has jumped; the bound still holds
             self.ending = Ending(self.proof, cold=False)
         before = self.epochs.current, replace(self.epochs.restarts)

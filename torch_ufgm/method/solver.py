@@ -13,10 +13,13 @@ from .assumptions import WARY_STEPS, Changed
 from .context import Context
 from .descent import Descent
 from .notices import Notice
-from .polish import polish
+from .polish import TRIES, polish
 from .pricing import with_first_prices
 from .run import Run
 from .stochastic import Stochastic
+
+POLISH_SHARE = 5  # the last prox step takes at most one in this many of a budget's calls,
+VOUCH_SHARE, VOUCH_CALLS = 10, 48  # and the noise one in this many. Coarse values take the most
 
 
 class Solver:
@@ -137,12 +140,22 @@ class Solver:
         elif self.sampler and self.sampler.watches and self.assumptions.repeats(self.sampler.y):
             self.begin(self.sampler.y)
 
-    def polish(self) -> None:
-        if self.run:
+    def calls_to_close(self, budget: int) -> int:
+        """The part of a budget that ``close`` may need."""
+        calls = 0 if self.evaluator.space.quadratic else min(TRIES, budget // POLISH_SHARE)
+        bounded = self.run is not None and self.run.proof.gap < math.inf
+        return calls + bounded * min(VOUCH_CALLS, budget // VOUCH_SHARE)
+
+    def close(self) -> None:
+        """The end of a ``minimize``."""
+        polishing = not self.evaluator.space.quadratic
+        if polishing and self.sampler:
+            self.sampler.polish()
+        if polishing and self.run:
             with suppress(Changed):  # the next step will find it
                 polish(self.run)
-        elif self.sampler:
-            self.sampler.polish()
+        if self.run and self.context.tally.outcome is Outcome.BUDGET:
+            self.run.proof.vouch_for_now()
 
     def _changed(self, run: Run, change: Changed) -> None:
         self.context.warn(Notice.CHANGED)
