@@ -99,7 +99,7 @@ class Assumptions:
         y = self.evaluator.sharp(y)
         if not y.steepness:  # a flat F shows no noise
             y = steepest_neighbour(self.evaluator, y)
-        noise, ambiguous = measure_noise(self.evaluator, y, excess)
+        noise, ambiguous = measure_noise(self.evaluator, y, stake=excess, suspected=excess)
         noise = max(self.noise, 0.0 if ambiguous else noise)
         if fits := excess <= self.slack + REPEATABLE * (noise + y.cut.error):
             self.noise = max(noise, excess)
@@ -109,14 +109,15 @@ class Assumptions:
         self.convex = False
         self.warn(Notice.CLAMPED if self.evaluator.clamped else Notice.NOT_CONVEX)
 
-    def check_before_ending(self, y: Point) -> None:
+    def check_before_ending(self, y: Point, gap: float) -> None:
         self.check_witness()
         if self.convex:
-            self.noise, self.measured = max(self.noise, measure_noise(self.evaluator, y)[0]), True
+            noise, _ = measure_noise(self.evaluator, y, gap)
+            self.noise, self.measured = max(self.noise, noise), True
 
-    def look_across_kinks(self, y: Point) -> float:
+    def look_across_kinks(self, y: Point, gap: float) -> float:
         """Allow for the terms that are flat at y. Returns their rounding, if there are any."""
-        kinks = measure_kinks(self.evaluator, y)
+        kinks = measure_kinks(self.evaluator, y, gap)
         self.noise, self.hidden = max(self.noise, kinks.noise), max(self.hidden, kinks.hidden)
         return kinks.rounding
 

@@ -106,7 +106,7 @@ class Ending:
 
     def _give_up(self) -> Outcome:
         epochs, proof = self.epochs, self.proof
-        self.assumptions.check_before_ending(epochs.y)
+        self.assumptions.check_before_ending(epochs.y, proof.gap)
         nearby = proof.vouch_for_y()
         if proof.suffices:  # the noise is less than was set aside for it
             return Outcome.RUNNING

@@ -18,9 +18,9 @@ def polish(run: Run) -> None:
     if run.tally.outcome is not Outcome.RUNNING and not epochs.feasible:
         return  # the ending has spoken of this point's violation
     certified = run.tally.outcome is Outcome.CERTIFIED
-    assumptions = descent.assumptions
-    vouched = run.tally.outcome is not Outcome.BUDGET and run.proof.gap < math.inf
-    allowance = (target - run.proof.gap if certified else target) / 2
+    assumptions, gap = descent.assumptions, run.proof.gap
+    vouched = run.tally.outcome is not Outcome.BUDGET and gap < math.inf
+    allowance = (target - gap if certified else target) / 2
     a = max(epoch.A, epochs.restarts.weight, 1 / descent.L)  # a long step zeroes the most
     for tried in range(TRIES):
         # Without a memory, the epoch's mean cut suits a nonsmooth F, the tangent a smooth one.
@@ -35,7 +35,7 @@ def polish(run: Run) -> None:
         rise = trial.F - y.F + most_psi_rises if math.isnan(rise) else rise
         if feasible and rise <= allowance:
             # The step may end on a kink that y was clear of.
-            hidden = measure_kinks(evaluator, trial).hidden if vouched else 0.0
+            hidden = measure_kinks(evaluator, trial, gap).hidden if vouched else 0.0
             if rise + max(hidden - assumptions.hidden, 0.0) <= allowance:
                 assumptions.hidden = max(hidden, assumptions.hidden)
                 epochs.resume(trial)

@@ -75,7 +75,7 @@ class Proof:
     def survives_challenge(self) -> bool:
         """Before it is called a certificate: measure the noise, and look for a better point."""
         y = self.epochs.y
-        self.assumptions.check_before_ending(y)
+        self.assumptions.check_before_ending(y, self.gap)
         if self.suffices and self.options.optimal_value is None:
             doubt = max(self.gap, self.epochs.target / 2)  # a smaller gain could pass for noise
             self.epochs.offer(self.assumptions.challenge(y, doubt, 1 / self.descent.L))
@@ -85,15 +85,16 @@ class Proof:
 
     def vouch_for_y(self) -> float:
         """A gap rests on the value at y, as well as on the bound. Returns the rounding nearby."""
-        return self.assumptions.look_across_kinks(self.epochs.y) if self.gap < math.inf else 0.0
+        gap = self.gap
+        return self.assumptions.look_across_kinks(self.epochs.y, gap) if gap < math.inf else 0.0
 
     def vouch_for_now(self) -> None:
         """The same for a run that is cut short. Its noise may yet shrink, so none of it is kept."""
-        y = self.epochs.y
-        if self.gap < math.inf:
-            noise, _ = measure_noise(self.evaluator, y)
+        y, gap = self.epochs.y, self.gap
+        if gap < math.inf:
+            noise, _ = measure_noise(self.evaluator, y, gap)
             self.interim = 2 * noise  # in case the calls run out
-            kinks = measure_kinks(self.evaluator, y)
+            kinks = measure_kinks(self.evaluator, y, gap)
             self.interim = 2 * max(noise, kinks.noise) + kinks.hidden
 
     def check(self, before: Point) -> None:
