@@ -10,9 +10,14 @@ import torch
 from torch_ufgm import UFGM, losses, prox
 
 
-def solve(objective, constraints=()):
+def solved(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    return problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return problem
+
+
+def solve(objective, constraints=()):
+    return solved(objective, constraints).value
 
 
 def parameter(values, dtype=torch.float64, device="cpu"):

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 from operators import CASES, SHAPE
-from problems import Counted, parameter
+from problems import Counted, parameter, solved
 
 from torch_ufgm import UFGM, UFGMWarning, constraints, nonsmooth, prox
 
@@ -126,11 +126,9 @@ class Trial:
 
 
 def reference(objective, limits):
-    problem = cp.Problem(cp.Minimize(objective), limits)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    return problem
+        return solved(objective, limits)
 
 
 def untruths(seed):

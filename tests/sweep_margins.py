@@ -25,6 +25,9 @@ PENALTIES = {
     "l1": (prox.L1(1.0), cp.norm1, 1),
     "norm": (prox.L2Norm(1.0), cp.norm, 1),
 }
+# A reference this small is the optimum: the multipliers sum to about twice it, so none exceeds
+# the kinks' slope.
+EXACT_BELOW = 0.1
 
 
 class Margins:
@@ -65,15 +68,11 @@ class Margins:
             [{"params": [w], "prox": op}, {"params": [b] * self.intercept}],
             eps=self.rtol * optimum,
             memory=self.memory,
-            optimal_value=optimum if self.given and self.is_exact(optimum) else None,
+            optimal_value=optimum if self.given and optimum < EXACT_BELOW else None,
         )
         status, said = said_by(optimizer, loss, self.budget)
         with torch.no_grad():
             return status, said, (loss(torch.float64, 0, False) + op(w.double())).item()
-
-    def is_exact(self, reference):
-        """The multipliers sum to about twice the optimum, and none may exceed the kinks' slope."""
-        return reference < 0.1
 
 
 def untruths(seed):
