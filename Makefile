@@ -3,13 +3,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint benchmarks figures
+# The oldest versions that setup.cfg allows. `make test-oldest PYTHON=python3.10` covers Python's too.
+OLDEST := $(shell sed -n 's/^ *\([a-z-]*\)>=\([0-9.]*\).*/"\1==\2.*"/p' setup.cfg | grep -v setuptools)
+
+.PHONY: demo test test-oldest lint benchmarks figures
 
 demo: .venv/has-sklearn
 	$(BIN)/python examples/train_svm.py
 
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# A download of several gigabytes, so CI leaves it out.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -26,4 +33,9 @@ figures: .venv/has-bench
 	test -d .venv || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q $(TORCH)
 	$(BIN)/pip install -q $(TORCH) -e ".[$*]"
+	touch $@
+
+.venv-oldest/ready: setup.cfg
+	test -d .venv-oldest || $(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q $(OLDEST) -e ".[test]"
 	touch $@

@@ -99,7 +99,7 @@ def call(*command, **options):
 
 @pytest.fixture
 def copy(tmp_path):
-    litter = shutil.ignore_patterns(".venv", ".git", ".*_cache", "build", "*.egg-info", "runs")
+    litter = shutil.ignore_patterns(".venv*", ".git", ".*_cache", "build", "*.egg-info", "runs")
     return shutil.copytree(ROOT, tmp_path / "copy", ignore=litter)
 
 
