@@ -6,7 +6,7 @@ is needed only as the kernel ``K = X Xᵀ``. Weights are taken over the ridge's,
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -28,6 +28,7 @@ PATIENCE, SLOW = (
 REFRESH = (16, 48, 144)  # iterations after which the scores lose the rounding of the long steps
 ROUGH = 0.1  # the gap that will do while working sets still miss many rows
 FIRST_ROWS = 96  # in a class's working set, beyond its own rows
+KERNEL_ROOM = 4  # the kernel matrices in use hold at most this many times the entries of X
 ROUNDS = 12  # of working sets
 
 Kernel = Callable[[Tensor], Tensor]
@@ -151,53 +152,71 @@ def fit_on_all_rows(
 def fit_on_working_sets(
     X: Design, classes: Classes, penalty: Penalty, tol: float, most: int
 ) -> list[Start]:
-    """One class against many has few rows near its margin. Each gets its own part of one kernel."""
-    classes, data = _over_ridge(classes, penalty), X.dense()
-    K, side = data @ data.T, classes.target.sign()
+    """One class against many has few rows near its margin, and gets a kernel matrix of those."""
+    classes, data, side = _over_ridge(classes, penalty), X.dense(), classes.target.sign()
     own, others = (classes.weight * (side == sign) for sign in (1, -1))
     # At first, the rows that lie furthest toward the class's own, seen from the others' mean.
-    urgency = (K @ (own / own.sum(0) - others / others.sum(0))).masked_fill(own > 0, torch.inf)
-    rows = min(int((own > 0).sum(0).amax()) + FIRST_ROWS, X.rows)
-    state = State.first(classes, K.diagonal().mean() - K.mean() * classes.intercept)
-    alpha, total = torch.zeros_like(state.beta), 0
-    left, accuracy = torch.arange(len(state.b), device=K.device), ROUGH
+    urgency = data @ (data.T @ (own / own.sum(0) - others / others.sum(0)))
+    urgency.masked_fill_(own > 0, torch.inf)
+    square = data.norm().square() / X.rows - data.mean(0).square().sum() * classes.intercept
+    state = State.first(classes, square)
+    alpha, total, spare = torch.zeros_like(state.beta), 0, FIRST_ROWS
+    left, accuracy = torch.arange(len(state.b), device=data.device), ROUGH
     for _ in range(ROUNDS):
-        chosen = urgency[:, left].topk(rows, 0).indices
-        kernels = K[chosen.T[:, :, None], chosen.T[:, None, :]]
+        needs = ((urgency[:, left] == torch.inf).sum(0) + spare).clamp(FIRST_ROWS, X.rows)
+        batches, longest = _batches(needs.tolist(), KERNEL_ROOM * data.numel()), 0
+        taken = torch.zeros_like(urgency, dtype=torch.bool)
+        for places, rows in batches:
+            columns = left[places]
+            chosen = urgency[:, columns].topk(rows, 0).indices
 
-        def pick(x: Tensor, chosen: Tensor = chosen, left: Tensor = left) -> Tensor:
-            return x[:, left].gather(0, chosen)
+            def pick(x: Tensor, chosen: Tensor = chosen, columns: Tensor = columns) -> Tensor:
+                return x[:, columns].gather(0, chosen)
 
-        def kernel(columns: Tensor, kernels: Tensor = kernels) -> Kernel:
-            part = kernels if len(columns) == len(kernels) else kernels[columns]
-            both = {part.dtype: part, torch.float32: part.float()}
-            return lambda v: (
-                (v.T.contiguous().unsqueeze(1) @ both[v.dtype]).squeeze(1).T.contiguous()
+            part = replace(state.picked(columns), beta=pick(state.beta), center=pick(state.center))
+            found, iterations = _descend(
+                _kernels(data, chosen), classes.picked(pick), part, max(tol, accuracy), most - total
             )
-
-        part = replace(state.picked(left), beta=pick(state.beta), center=pick(state.center))
-        found, iterations = _descend(
-            kernel, classes.picked(pick), part, max(tol, accuracy), most - total
-        )
-        zero, total = torch.zeros_like(state.beta[:, left]), total + iterations
-        beta, center, alpha[:, left] = (
-            zero.scatter(0, chosen, x) for x in (part.beta, part.center, found)
-        )
-        state.put(left, replace(part, beta=beta, center=center))
-        shortfall = side[:, left] * (classes.target[:, left] - K @ beta - part.b)
-        missed = (
-            (shortfall > 0)
-            .logical_and_(classes.weight[:, left] > 0)
-            .scatter_(0, chosen, False)
-            .sum(0)
-        )
-        urgency[:, left] = shortfall.masked_fill((center != 0) | (alpha[:, left] != 0), torch.inf)
+            zero, longest = torch.zeros_like(state.beta[:, columns]), max(longest, iterations)
+            beta, center, alpha[:, columns] = (
+                zero.scatter(0, chosen, x) for x in (part.beta, part.center, found)
+            )
+            state.put(columns, replace(part, beta=beta, center=center))
+            taken[:, columns] = zero.bool().scatter(0, chosen, True)
+        now, total, spare = state.picked(left), total + longest, FIRST_ROWS // 2
+        shortfall = side[:, left] * (classes.target[:, left] - data @ (data.T @ now.beta) - now.b)
+        missed = ((shortfall > 0) & (classes.weight[:, left] > 0) & ~taken[:, left]).sum(0)
+        in_use = (now.center != 0) | (alpha[:, left] != 0)
+        urgency[:, left] = shortfall.masked_fill(in_use, torch.inf)
         left = left[(missed > 0) | (accuracy > tol)]
         if not len(left) or total >= most:
             break
         accuracy = accuracy if int(missed.sum()) > len(left) else tol
-        rows = min(
-            max(int((urgency[:, left] == torch.inf).sum(0).amax()) + FIRST_ROWS // 2, FIRST_ROWS),
-            X.rows,
-        )
     return starts(data.T @ state.beta, state.b, alpha, total)
+
+
+def _batches(needs: list[int], room: int) -> Iterator[tuple[list[int], int]]:
+    """Classes that share a size of working set, and that size. Their kernels fit in ``room``."""
+    order = sorted(range(len(needs)), key=needs.__getitem__, reverse=True)
+    while order:
+        rows = needs[order[0]]
+        alike = sum(2 * needs[index] > rows for index in order)
+        count = max(min(room // rows**2, alike), 1)
+        yield order[:count], rows
+        order = order[count:]
+
+
+def _kernels(data: Tensor, chosen: Tensor) -> Callable[[Tensor], Kernel]:
+    """For the rows in each column of ``chosen``."""
+    if len(chosen) ** 2 > KERNEL_ROOM * data.numel():  # a class so large has a batch to itself
+        rows = data[chosen[:, 0]]
+        both = {rows.dtype: rows, torch.float32: rows.float()}
+        return lambda _: lambda v: both[v.dtype] @ (both[v.dtype].T @ v)
+    kernels = torch.stack([(rows := data[index]) @ rows.T for index in chosen.T])
+
+    def kernel(columns: Tensor) -> Kernel:
+        part = kernels if len(columns) == len(kernels) else kernels[columns]
+        both = {part.dtype: part, torch.float32: part.float()}
+        return lambda v: (v.T.contiguous().unsqueeze(1) @ both[v.dtype]).squeeze(1).T.contiguous()
+
+    return kernel
