@@ -69,8 +69,9 @@ class LinearEstimator(BaseEstimator):
     device: str | torch.device | None
     verbose: int
     log_dir: str | os.PathLike[str] | None
-    penalty_weights: Any
-    positive: bool
+    # Format 1 lacks the arguments that have a default here, and so may a subclass's constructor.
+    penalty_weights: Any = None
+    positive: bool = False
     coef_: np.ndarray
     intercept_: np.ndarray | float
 
@@ -88,7 +89,7 @@ class LinearEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (version := state.pop("_format", FORMAT)) > FORMAT:
             raise ValueError(f"this estimator was saved in format {version}: upgrade torch_ufgm")
-        super().__setstate__(type(self)().get_params() | state if version == 1 else state)
+        super().__setstate__(state)
 
     @contextmanager
     def _fitting(self, X: Any, y: Any, **checks: Any) -> Iterator[tuple[Any, Any, torch.device]]:

@@ -58,6 +58,8 @@ class LinearSVC(ClassifierMixin, SparseCoefMixin, LinearEstimator):
         "multi_class": [StrOptions({"ovr"})],
         "class_weight": [None, dict, StrOptions({"balanced"})],
     }
+    intercept_scaling: float = 1
+    multi_class: str = "ovr"
 
     def __init__(
         self,
@@ -152,6 +154,7 @@ class LinearSVR(_Regressor):
         "epsilon": [Interval(Real, 0, None, closed="left")],
         "loss": [StrOptions({"epsilon_insensitive", "squared_epsilon_insensitive"})],
     }
+    intercept_scaling: float = 1
 
     def __init__(
         self,
@@ -210,6 +213,9 @@ class QuantileRegressor(_Regressor):
         ],
         "solver_options": [dict, None],
     }
+    l1_ratio: float = 1.0
+    solver: str = "highs"
+    solver_options: dict[str, Any] | None = None
 
     def __init__(
         self,
