@@ -39,8 +39,8 @@ def test_lr_is_ignored_with_one_warning():
 
 
 @pytest.mark.parametrize("key", ["constraint", "penalty", "regularizer"])
-def test_an_operator_under_an_unknown_key_is_refused(key):
-    with pytest.raises(ValueError, match=key):
+def test_an_operator_under_an_unknown_key_gets_a_warning(key):
+    with pytest.warns(UFGMWarning, match=key):
         UFGM([{"params": [parameter([1.0])], key: prox.NonNegative()}])
 
 

@@ -16,7 +16,7 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from .binding import checkpoint
-from .binding.groups import group_blocks, trainable
+from .binding.groups import group_blocks, ignored_keys, trainable
 from .binding.layout import check_parameters
 from .binding.oracle import Closure
 from .binding.session import Session
@@ -109,6 +109,7 @@ class UFGM(torch.optim.Optimizer):
         self._session: Session | None = None
         self._snapshot: checkpoint.Snapshot | None = None
         self._observers: list[Callable[[bool], None]] = []  # told whether a run has just ended
+        self._said: set[str] = set()  # the warnings about group keys
         defaults = {"prox": prox, "projection": projection}
         defaults |= {"weight_decay": weight_decay} if weight_decay else {}
         defaults |= {} if lr is None else {"lr": lr}
@@ -130,9 +131,16 @@ class UFGM(torch.optim.Optimizer):
             warnings.warn(
                 "UFGM sets its own step sizes, and ignores lr.", UFGMWarning, stacklevel=2
             )
+        self._warn_of_keys()
         for p in params:
             # With an empty state, torch.distributed.checkpoint would call step(None).
             self.state[p] = {}
+
+    def _warn_of_keys(self) -> None:
+        for text in (text for group in self.param_groups for text in ignored_keys(group)):
+            if text not in self._said:
+                self._said.add(text)
+                warnings.warn(text, UFGMWarning, stacklevel=3)
 
     def _trainable(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in trainable(group)]
@@ -264,6 +272,7 @@ class UFGM(torch.optim.Optimizer):
         return next((p.device for p in self._trainable()), torch.device("cpu"))
 
     def _new_session(self) -> Session:
+        self._warn_of_keys()
         old = self._session
         snapshot = checkpoint.capture(old) if old else self._snapshot
         session = Session(self.param_groups, self._options, self._process_group)
@@ -327,3 +336,4 @@ class UFGM(torch.optim.Optimizer):
         if "checkpoint" in state:
             self._snapshot = checkpoint.unpack(self.param_groups, state["checkpoint"])
             self._options, self._session, self._observers = self._snapshot.options, None, []
+            self._said = set()

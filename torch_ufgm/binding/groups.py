@@ -30,10 +30,17 @@ _WHOLE = "is an option of the whole optimizer: pass it to UFGM or warm_restart, 
 _REFUSED = {
     "momentum": "UFGM sets its own momentum: remove the option",
     **{
-        name: f'{name!r} is not a group option: use a "projection", such as prox.Box(0, 1)'
-        for name in ("bound", "bounds", "box", "clamp", "constraint", "constraints")
+        name: f"{name} {_WHOLE}"
+        for name in ("eps", "rtol", "L0", "memory", "restart", "optimal_value", "radius")
     },
-    **{option.name: f"{option.name} {_WHOLE}" for option in fields(Options)},
+}
+# These may be a user's own keys, so they get only a warning.
+_IGNORED = {
+    **{option.name: f"it {_WHOLE}" for option in fields(Options)},
+    **dict.fromkeys(
+        ("bound", "bounds", "box", "clamp", "constraint", "constraints"),
+        'to bound the parameters, use a "projection", such as prox.Box(0, 1)',
+    ),
 }
 
 
@@ -48,10 +55,14 @@ def check_keys(group: dict[str, Any]) -> None:
         if near := difflib.get_close_matches(str(key), [*HOOKS, "proj", "proximal"], 1, 0.8):
             hook = {"proj": "projection", "proximal": "prox"}.get(near[0], near[0])
             raise ValueError(f"unknown group option {key!r}: did you mean {hook!r}?")
-        if isinstance(group[key], Hook) or hasattr(group[key], "prox"):
-            raise ValueError(
-                f"the operator under {key!r} would be ignored: put it under one of {HOOKS}"
-            )
+
+
+def ignored_keys(group: dict[str, Any]) -> Iterator[str]:
+    """A warning for each key that looks as if it were meant for the optimizer."""
+    for key, value in group.items():
+        operator = key not in HOOKS and (isinstance(value, Hook) or hasattr(value, "prox"))
+        if advice := f"an operator belongs under one of {HOOKS}" if operator else _IGNORED.get(key):
+            yield f"UFGM ignores the group key {key!r}: {advice}."
 
 
 def _operator(group: dict[str, Any]) -> Operator | None:
