@@ -8,10 +8,14 @@ from dataclasses import replace
 
 import torch
 
+from ..options import DEFAULT_EPS
 from .backbone import MAX_BACKTRACKS, Backbone
 from .context import Context
 from .restarts import Adaptive, halving
 from .step import Epoch, Point
+
+AS_GOOD_AS_ZERO = 1e-10  # an objective counts as zero below this share of its first value,
+ZERO_ROUNDINGS = 16  # or within this many of its own roundings
 
 
 class Epochs:
@@ -19,7 +23,7 @@ class Epochs:
         self.options, self.tally = context.options, context.tally
         self.evaluator, self.assumptions = context.evaluator, context.assumptions
         self.space, self.finfo = self.evaluator.space, torch.finfo(y.x.dtype)
-        self.scale, self.first_F = scale, y.F  # the length of x₀, or 1; and F there
+        self.scale, self.first_F = scale, y.reported  # x₀'s length, or 1; its objective
         self.backbone = Backbone(self.evaluator, True, scale)
         self.current, self.restarts, self.L0 = Epoch.at(y, 1.0, 1.0), Adaptive(y.objective), 1.0
         self.monotone = False  # with no memory y can rise, which a fresh start must not cost
@@ -30,9 +34,12 @@ class Epochs:
 
     @property
     def target(self) -> float:
-        # A purely relative target needs a floor, in case the optimal value is zero.
-        floor = max(self.finfo.eps**2 * abs(self.first_F), self.finfo.tiny)
-        return self.options.target(self.y.reported, floor)
+        """A purely relative target has a floor, for an objective that cannot be told from zero."""
+        y, size = self.y, abs(self.first_F)
+        # A start may be absurdly high, as under an exponential, so its share is capped.
+        zero = max(min(AS_GOOD_AS_ZERO * size, DEFAULT_EPS), ZERO_ROUNDINGS * y.cut.error)
+        floor = max(self.finfo.eps**2 * size, self.finfo.tiny, zero * (abs(y.reported) <= zero))
+        return self.options.target(y.reported, floor)
 
     @property
     def feasible(self) -> bool:
