@@ -73,10 +73,11 @@ class TensorBoardMonitor:
 
     def _describe(self) -> None:
         """The options as hparams, and the layout of the chart with two lines."""
-        if not hasattr(self._writer, "add_custom_scalars"):  # another tool's stand-in
-            return
+        from torch.utils.tensorboard import SummaryWriter
         from torch.utils.tensorboard.summary import hparams
 
+        if not isinstance(self._writer, SummaryWriter):  # other tools' writers get the scalars
+            return
         given = asdict(self._optimizer._options)
         options = {name: "none" if value is None else value for name, value in given.items()}
         for index, group in enumerate(self._optimizer.param_groups):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,13 +21,20 @@ def widest(like: Tensor) -> torch.dtype:
     return torch.float64
 
 
-# Since torch 2.9 each backend has a setting of its own, beside the old one for all.
-_BACKENDS: list[Any] = [
-    matmul
-    for backend in (torch.backends.cuda, torch.backends.mkldnn)
-    if hasattr(matmul := getattr(backend, "matmul", None), "fp32_precision")
+# Since torch 2.9 there is a tree of settings, in which one that is unset reads as its parent.
+# Parents come first here. cudnn's attribute is that of the whole CUDA backend.
+_LEVELS: list[Any] = [
+    level
+    for level in (
+        torch.backends,
+        torch.backends.cudnn,
+        torch.backends.cuda.matmul,
+        getattr(torch.backends.mkldnn, "matmul", None),
+    )
+    if hasattr(level, "fp32_precision")
 ]
-EXACT = {"none", "ieee"}
+_PRODUCTS = _LEVELS[2:]
+EXACT = ("none", "ieee")
 
 
 class FullPrecision:
@@ -33,15 +42,9 @@ class FullPrecision:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.casts = device.type, torch.amp.is_autocast_available(device.type)
+        self.undo: list[Callable[[], None]] = []
 
     def __enter__(self) -> FullPrecision:
-        self.autocast = self.casts and torch.is_autocast_enabled(self.device)
-        self.own = [backend.fp32_precision for backend in _BACKENDS]
-        self.shared = None
-        if not (self.own and EXACT.issuperset(self.own)):
-            with suppress(RuntimeError):  # it cannot be read once a backend's own setting is in use
-                self.shared = torch.get_float32_matmul_precision()
-        self.lowered = self.shared not in (None, "highest") or not EXACT.issuperset(self.own)
         self.impose()
         return self
 
@@ -49,19 +52,29 @@ class FullPrecision:
         self.lift()
 
     def impose(self) -> None:
-        if self.autocast or self.lowered:
-            self._set(False, "highest", ["ieee"] * len(_BACKENDS))
+        if self.casts and torch.is_autocast_enabled(self.device):
+            self._autocast(False)
+            self.undo.append(partial(self._autocast, True))
+        if _PRODUCTS and all(level.fp32_precision in EXACT for level in _PRODUCTS):
+            return
+        shared = "highest"
+        with suppress(RuntimeError):  # the older switch cannot be read beside the newer ones
+            shared = torch.get_float32_matmul_precision()
+        # Once its parents are exact, a setting that still reads as inexact is the user's own.
+        for level in _LEVELS:
+            if (setting := level.fp32_precision) not in EXACT:
+                self.undo.append(partial(setattr, level, "fp32_precision", setting))
+                level.fp32_precision = "ieee"
+        if shared != "highest":
+            for level in _PRODUCTS:  # the older switch overwrites these
+                self.undo.append(partial(setattr, level, "fp32_precision", "none"))
+            self.undo.append(partial(torch.set_float32_matmul_precision, shared))
+            torch.set_float32_matmul_precision("highest")
 
     def lift(self) -> None:
-        if self.autocast or self.lowered:
-            self._set(True, self.shared, self.own)
+        while self.undo:
+            self.undo.pop()()
 
-    def _set(self, autocast: bool, shared: str | None, own: list[str]) -> None:
-        if self.autocast:
-            torch.set_autocast_enabled(self.device, autocast)
-            torch.clear_autocast_cache()  # it would hold the weights of an earlier trial
-        if self.lowered:
-            if self.shared and shared:
-                torch.set_float32_matmul_precision(shared)
-            for backend, setting in zip(_BACKENDS, own, strict=True):
-                backend.fp32_precision = setting
+    def _autocast(self, enabled: bool) -> None:
+        torch.set_autocast_enabled(self.device, enabled)
+        torch.clear_autocast_cache()  # it would hold the weights of an earlier trial
