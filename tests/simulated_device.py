@@ -5,12 +5,16 @@ Registering the device changes torch for the whole process, so this is a script.
 
 import json
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import torch
 from operators import CASES, SHAPE
+from problems import Counted
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from torch.utils.checkpoint import checkpoint
 
 from torch_ufgm import UFGM, constraints, losses, prox
 
@@ -18,6 +22,7 @@ _setup_privateuseone_for_python_backend("accel")
 torch.set_num_threads(1)
 aten, DEVICE = torch.ops.aten, torch.device("accel:0")
 has_float64 = [True]  # Apple's device has none
+BACKWARD = ThreadPoolExecutor(1)
 traffic = {"syncs": 0, "largest": 0}
 WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 
@@ -40,6 +45,10 @@ class OnDevice(torch.Tensor):
         return self
 
     __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def backward(self):
+        """As on a GPU, in a thread that shares none of the caller's thread-local variables."""
+        BACKWARD.submit(super().backward).result()
 
     def tolist(self):
         return self.cpu().tolist()
@@ -142,6 +151,23 @@ def operators_and_losses():
         torch.testing.assert_close(value.detach().cpu(), loss(*arguments))
 
 
+def activation_checkpointing():
+    rng, ends = np.random.default_rng(0), []
+    X, y = moved(rng.normal(size=(300, 20))), moved(np.sign(rng.normal(size=300)))
+
+    def loss_of(w):
+        return losses.hinge(X @ w, y) + constraints.at_most(w.sum(), -1.0)
+
+    for wrap in (
+        loss_of,
+        partial(checkpoint, loss_of, use_reentrant=False, preserve_rng_state=False),
+    ):
+        w = moved(np.zeros(20)).requires_grad_()
+        closure = Counted(partial(wrap, w))
+        ends.append(UFGM([w], weight_decay=0.1).minimize(closure, 40).objective)
+    assert ends[0] == ends[1]
+
+
 def arange_counts():
     for arguments in [(4,), (1, 5), (1, 9, 2)]:
         assert torch.arange(*arguments, device=DEVICE).tolist() == list(range(*arguments))
@@ -204,6 +230,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "A batch.s loss|The target is large")
     arange_counts()
     operators_and_losses()
+    activation_checkpointing()
     without_float64()
     runs = {
         "ridge": train(prox.Ridge(1.0), intercept=False),

@@ -3,7 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+from torch.utils import backend_registration
 
+
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot simulate a device",
+)
 def test_on_a_simulated_second_device():
     script = Path(__file__).with_name("simulated_device.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)

@@ -21,8 +21,9 @@ def as_tensor(array: np.ndarray) -> Tensor:
 
 def on_device(values: Any, like: Tensor) -> Tensor:
     """Numbers from the host in the dtype and on the device of ``like``, without waiting for it."""
+    # Apple's devices read the source only later, when this temporary is gone.
     return torch.as_tensor(values, dtype=like.dtype, device="cpu").to(
-        like.device, non_blocking=True
+        like.device, non_blocking=like.device.type != "mps"
     )
 
 

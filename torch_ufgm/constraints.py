@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .method.multipliers import Multipliers, current
+from .kinks import is_captured
+from .method.multipliers import Multipliers, current, in_backward
 
 __all__ = ["at_least", "at_most", "equal"]
 
@@ -55,22 +56,24 @@ def _require(excess: Tensor, equality: bool) -> Tensor:
         )
     if not excess.requires_grad:
         raise ValueError("a constraint's value does not depend on the parameters: is it detached?")
-    multipliers.promised += 1
-    return _Constraint.apply(excess, equality, multipliers)
+    if is_captured(excess):
+        raise RuntimeError("a CUDA graph would freeze a constraint's multipliers: leave it outside")
+    # A recomputation is counted only if its own backward pass runs: it may be a mere repeat.
+    place = None if in_backward() else multipliers.next_place()
+    return _Constraint.apply(excess, equality, multipliers, place)
 
 
 class _Constraint(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, excess: Tensor, equality: bool, multipliers: Multipliers) -> Tensor:
-        ctx.equality, ctx.multipliers, ctx.place = equality, multipliers, multipliers.promised - 1
-        ctx.save_for_backward(excess)
+    def forward(
+        ctx: Any, excess: Tensor, equality: bool, multipliers: Multipliers, place: int | None
+    ) -> Tensor:
+        ctx.excess, ctx.equality, ctx.multipliers, ctx.place = excess, equality, multipliers, place
         return excess.new_zeros(())
 
     @staticmethod
-    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None, None]:
-        (excess,) = ctx.saved_tensors
-        return (
-            ctx.multipliers.constraint_gradient(ctx.place, excess, ctx.equality, weight),
-            None,
-            None,
-        )
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        multipliers = ctx.multipliers
+        place = multipliers.next_place() if ctx.place is None else ctx.place
+        pull = multipliers.constraint_gradient(place, ctx.excess.detach(), ctx.equality, weight)
+        return pull, None, None, None

@@ -8,9 +8,10 @@ from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .binding.ranks import is_dtensor
-from .method.multipliers import Multipliers, current
+from .method.multipliers import RECORDING, Multipliers, current
 from .smoothing import Interval, Kink, Largest, Length
 
 
@@ -18,55 +19,66 @@ def _kink(kind: str, shape: list[float]) -> Kink:
     return Interval(*shape) if kind == "interval" else Largest() if kind == "max" else Length()
 
 
+def is_captured(r: Tensor) -> bool:
+    """Whether a CUDA graph is being recorded. Replaying it would run no Python."""
+    return r.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float) -> Tensor:
     """``plain(r)``, which is a kink of this ``kind``; an interval's ``shape`` is its arguments."""
-    if not (r.requires_grad and torch.is_grad_enabled() and r.is_floating_point() and r.numel()):
+    # Outside a closure nothing of ours is traced, so an exported model needs only torch.
+    if not (RECORDING and r.requires_grad and torch.is_grad_enabled()):
         return plain(r)
-    # Transforms of torch.func, sparse and sharded tensors are left to the black box.
+    # Other modes of autograd, and complex, sparse and sharded tensors are left to the black box.
     if (
         torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or not (r.is_floating_point() and r.numel())
         or r.layout is not torch.strided
         or is_dtensor(r)
     ):
         return plain(r)
     if torch.compiler.is_compiling():  # the graph is reused, so it asks at run time
-        return _compiled(r, plain(r.detach()), kind, list(shape))[0]
-    if (multipliers := current()) is None:
+        return torch.ops.torch_ufgm.kink(r, plain(r.detach()), kind, list(shape))[0]
+    if (multipliers := current()) is None or is_captured(r):
         return plain(r)
     multipliers.kinks += r.numel()
     if not multipliers.smoothed:
         return plain(r)
-    return _Smoothed.apply(r, plain, _kink(kind, list(shape)), multipliers)
+    return _Smoothed.apply(r, plain(r), _kink(kind, list(shape)), multipliers)
 
 
-def _gradient(multipliers: Multipliers | None, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
-    # With gradients on, this backward pass is itself part of the loss, and must be the true one.
-    if multipliers is None or not multipliers.smoothed or torch.is_grad_enabled():
-        return (weight if weight.ndim == r.ndim else weight.unsqueeze(-1)) * kink.subgradient(r)
+def _smoothed_gradient(multipliers: Multipliers, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
     wide = torch.promote_types(r.dtype, torch.float32)
     return multipliers.gradient(kink, r.to(wide), weight.to(wide)).to(r.dtype)
 
 
 class _Smoothed(torch.autograd.Function):
+    """Passes ``value`` on, and sends the multipliers to r in place of the value's own gradient."""
+
     @staticmethod
-    def forward(
-        ctx: Any, r: Tensor, plain: Callable[[Tensor], Tensor], kink: Kink, multipliers: Multipliers
-    ) -> Tensor:
-        ctx.kink, ctx.multipliers = kink, multipliers  # a device's backward pass has its own thread
-        ctx.save_for_backward(r)
-        return plain(r)
+    def forward(ctx: Any, r: Tensor, value: Tensor, kink: Kink, multipliers: Multipliers) -> Tensor:
+        # Nothing goes through save_for_backward. Activation checkpointing then finds the same
+        # saved tensors whether or not its recomputation comes through here.
+        ctx.r, ctx.version, ctx.kink, ctx.multipliers = r, r._version, kink, multipliers
+        return value.detach()
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
-        (r,) = ctx.saved_tensors
-        return _gradient(ctx.multipliers, ctx.kink, r, weight), None, None, None
+        if (
+            torch.is_grad_enabled()  # this backward pass is itself part of the loss
+            or torch._C._functorch.is_legacy_batchedtensor(weight)
+            or torch._C._functorch.is_batchedtensor(weight)
+            or ctx.r._version != ctx.version
+        ):
+            return None, weight, None, None
+        return _smoothed_gradient(ctx.multipliers, ctx.kink, ctx.r, weight), None, None, None
 
 
 # A compiled graph passes only tensors from its forward to its backward pass: here, a ticket.
 _tickets: WeakValueDictionary[int, Multipliers] = WeakValueDictionary()
 
 
-@torch.library.custom_op("torch_ufgm::kink", mutates_args=())
 def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[Tensor, Tensor]:
     if multipliers := current():
         multipliers.kinks += r.numel()
@@ -74,11 +86,14 @@ def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[
     return value.clone(), torch.tensor(id(multipliers), device="cpu")
 
 
-@torch.library.custom_op("torch_ufgm::kink_gradient", mutates_args=())
 def _compiled_gradient(
     r: Tensor, weight: Tensor, ticket: Tensor, kind: str, shape: list[float]
 ) -> Tensor:
-    return _gradient(_tickets.get(int(ticket)), _kink(kind, shape), r, weight).contiguous()
+    multipliers, kink = _tickets.get(int(ticket)), _kink(kind, shape)
+    if multipliers and multipliers.smoothed:
+        return _smoothed_gradient(multipliers, kink, r, weight).contiguous()
+    weight = weight if weight.ndim == r.ndim else weight.unsqueeze(-1)
+    return (weight * kink.subgradient(r)).contiguous()
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -88,11 +103,32 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) 
 
 def _backward(ctx: Any, weight: Tensor, _: Tensor) -> tuple[Any, ...]:
     r, ticket = ctx.saved_tensors
-    return _compiled_gradient(r, weight, ticket, *ctx.kind), None, None, None
+    return torch.ops.torch_ufgm.kink_gradient(r, weight, ticket, *ctx.kind), None, None, None
 
 
-_compiled.register_fake(
-    lambda r, value, *_: (torch.empty_like(value), torch.empty((), dtype=torch.long, device="cpu"))
+def _define(name: str, schema: str, body: Callable[..., Any], fake: Callable[..., Any]) -> None:
+    """The bodies hold state, so they must stay out of CUDA graphs.
+
+    Versions of torch that lack the tag for that leave out any graph with a CPU tensor, such as
+    the ticket.
+    """
+    unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)
+    tags = [torch.Tag.pt2_compliant_tag, *([unsafe] if unsafe else [])]
+    torch.library.define(f"torch_ufgm::{name}", schema, tags=tags)
+    torch.library.impl(f"torch_ufgm::{name}", "default", torch._disable_dynamo(body))
+    torch.library.register_fake(f"torch_ufgm::{name}", fake)
+
+
+_define(
+    "kink",
+    "(Tensor r, Tensor value, str kind, float[] shape) -> (Tensor, Tensor)",
+    _compiled,
+    lambda r, value, *_: (torch.empty_like(value), torch.empty((), dtype=torch.long, device="cpu")),
 )
-_compiled_gradient.register_fake(lambda r, *_: r.new_empty(r.shape))
-_compiled.register_autograd(_backward, setup_context=_remember)
+_define(
+    "kink_gradient",
+    "(Tensor r, Tensor weight, Tensor ticket, str kind, float[] shape) -> Tensor",
+    _compiled_gradient,
+    lambda r, *_: r.new_empty(r.shape),
+)
+torch.library.register_autograd("torch_ufgm::kink", _backward, setup_context=_remember)

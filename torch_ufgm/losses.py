@@ -7,6 +7,7 @@ weights), ``"sum"`` or ``"none"``.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,6 +41,13 @@ def _require(values: Tensor, rule: Callable[[Tensor], Tensor], message: str) -> 
         if not rule(values).all():
             raise ValueError(message)
         _passed[values] = stamp
+
+
+def _check_setting(value: Any, rule: Callable[[Any], Any], message: str) -> None:
+    if isinstance(value, Tensor):
+        _require(value, rule, message)
+    elif not rule(value):
+        raise ValueError(f"{message}, got {value}")
 
 
 def _reduce(losses: Tensor, weight: Tensor | None, reduction: str) -> Tensor:
@@ -120,15 +128,14 @@ def multiclass_hinge(
 def epsilon_insensitive(
     input: Tensor,
     target: Tensor,
-    epsilon: float = 0.1,
+    epsilon: float | Tensor = 0.1,
     weight: Tensor | None = None,
     reduction: str = "mean",
 ) -> Tensor:
     """``max(0, |target − input| − epsilon)``."""
-    if not epsilon >= 0:
-        raise ValueError(f"epsilon must not be negative, got {epsilon}")
+    _check_setting(epsilon, lambda e: e >= 0, "epsilon must not be negative")
     r = _residual(input, target)
-    if isinstance(epsilon, Tensor):  # it may be a parameter
+    if isinstance(epsilon, Tensor):  # it may be a parameter, or differ between columns
         return _reduce(nonsmooth.relu(r.abs() - epsilon), weight, reduction)
     losses = named(lambda r: (r.abs() - epsilon).relu(), r, "interval", -1.0, 1.0, float(epsilon))
     return _reduce(losses, weight, reduction)
@@ -137,15 +144,14 @@ def epsilon_insensitive(
 def pinball(
     input: Tensor,
     target: Tensor,
-    quantile: float = 0.5,
+    quantile: float | Tensor = 0.5,
     weight: Tensor | None = None,
     reduction: str = "mean",
 ) -> Tensor:
     """``max(quantile · r, (quantile − 1) · r)`` with ``r = target − input``."""
-    if not 0 <= quantile <= 1:
-        raise ValueError(f"quantile must be between 0 and 1, got {quantile}")
+    _check_setting(quantile, lambda q: (q >= 0) & (q <= 1), "quantile must be between 0 and 1")
     r = _residual(input, target)
-    if isinstance(quantile, Tensor):  # it may be a parameter
+    if isinstance(quantile, Tensor):  # it may be a parameter, or differ between columns
         return _reduce(nonsmooth.relu(r) + (quantile - 1) * r, weight, reduction)
     slopes = float(quantile) - 1, float(quantile)
     losses = named(lambda r: torch.maximum(slopes[1] * r, slopes[0] * r), r, "interval", *slopes)
@@ -159,7 +165,8 @@ def lp(
     if not 1 <= p <= 2:
         raise ValueError(f"p must be between 1 and 2, got {p}")
     r = _residual(input, target)
-    return _reduce(nonsmooth.abs(r) if p == 1 else r.abs().pow(p), weight, reduction)
+    kinked = not isinstance(p, Tensor) and p == 1
+    return _reduce(nonsmooth.abs(r) if kinked else r.abs().pow(p), weight, reduction)
 
 
 def total_variation(x: Tensor, dims: int | Sequence[int], isotropic: bool = False) -> Tensor:

@@ -25,12 +25,21 @@ FIRST_PRICE = 4.0  # a violation as large as the constraint itself costs this ma
 GENTLE = 64  # a constraint's σ starts this much below its natural size: too small is soon mended
 LOOSE = 2  # a spread is kept until it is this many times the mean distance from the kinks
 
-_active = threading.local()
+RECORDING: list[tuple[int, Multipliers]] = []  # the closures that are running, with their threads
+
+
+def in_backward() -> bool:
+    """Whether a backward pass is running this code, as under activation checkpointing."""
+    return torch._C._current_graph_task_id() >= 0
 
 
 def current() -> Multipliers | None:
-    """Those of the optimizer whose closure is running in this thread."""
-    return getattr(_active, "multipliers", None)
+    """Those of the optimizer whose closure this code is part of."""
+    for thread, multipliers in RECORDING[::-1]:
+        if thread == threading.get_ident():
+            return multipliers
+    # A device runs the backward pass in a thread of its own.
+    return RECORDING[0][1] if len(RECORDING) == 1 and in_backward() else None
 
 
 class Reading(NamedTuple):
@@ -90,11 +99,11 @@ class Multipliers:
         self._faults = 0
         if smoothed and not self.complete:
             self.terms = []
-        outer, _active.multipliers = current(), self
+        RECORDING.append(entry := (threading.get_ident(), self))
         try:
             yield
         finally:
-            _active.multipliers = outer
+            RECORDING.remove(entry)
         self.regauge &= not smoothed
 
     def rescale(self, factor: float) -> None:
@@ -124,6 +133,10 @@ class Multipliers:
             torch.stack([shortfall, cost, self.zero, negative, self.zero]).to(self.zero)
         )
         return alpha
+
+    def next_place(self) -> int:
+        self.promised += 1
+        return self.promised - 1
 
     def constraint_gradient(
         self, place: int, value: Tensor, equality: bool, weight: Tensor
