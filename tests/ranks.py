@@ -5,6 +5,7 @@ import gc
 import math
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -18,6 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_ufgm import UFGM, constraints, losses, prox
 
+FIXTURES = Path(__file__).parent / "fixtures"
 X, y = map(torch.tensor, classification())
 TARGETS = torch.stack([y, X[:, 4].sign() * y, -y], 1)  # three outputs shard unevenly
 
@@ -77,20 +79,21 @@ def equals_one_process(wrap):
     )
 
 
-def checkpoints(wrap, folder):
-    def states(job):
-        return dict(zip(("model", "optim"), get_state_dict(job.model, job.optimizer), strict=True))
+def states(job):
+    return dict(zip(("model", "optim"), get_state_dict(job.model, job.optimizer), strict=True))
 
+
+def load(job, folder):
+    dcp.load(state := states(job), checkpoint_id=folder)
+    set_state_dict(
+        job.model, job.optimizer, model_state_dict=state["model"], optim_state_dict=state["optim"]
+    )
+
+
+def checkpoints(wrap, folder):
     job, fresh = Job(wrap).steps(6), Job(wrap)
     dcp.save(states(job), checkpoint_id=folder)
-    state = states(fresh)
-    dcp.load(state, checkpoint_id=folder)
-    set_state_dict(
-        fresh.model,
-        fresh.optimizer,
-        model_state_dict=state["model"],
-        optim_state_dict=state["optim"],
-    )
+    load(fresh, folder)
     assert torch.equal(fresh.steps(6).weight(), job.steps(6).weight())
 
 
@@ -132,6 +135,22 @@ def curvature_and_multipliers(wrap):
         fresh.optimizer.load_state_dict(state)
     assert torch.equal(own.steps(8).weight(), job.steps(8).weight())
     assert foreign.minimize().objective == pytest.approx(job.minimize().objective, abs=2e-7)
+
+
+def what_8b93f28_saved():
+    own, sharded = Wide(DistributedDataParallel, "capped", memory=16), Wide(fully_shard, memory=16)
+    saved = torch.load(FIXTURES / f"rank_{dist.get_rank()}_8b93f28.pt")
+    own.model.load_state_dict(saved["model"])
+    own.optimizer.load_state_dict(saved["optimizer"])
+    load(sharded, FIXTURES / "sharded_8b93f28")
+    for job in (own, sharded):
+        before = job.optimizer.status
+        status = job.steps(40).optimizer.status
+        assert (
+            status.iteration == 48 and status.evaluations == before.evaluations + job.closure.calls
+        )
+        best = Wide(kind=job.kind).minimize().objective
+        assert status.lower_bound <= best and status.objective == pytest.approx(best, rel=1e-2)
 
 
 def independent_optimizers():
@@ -214,6 +233,7 @@ if __name__ == "__main__":
         curvature_and_multipliers(wrapper)
         minibatches(wrapper)
         checkpoints(wrapper, f"{sys.argv[1]}/{wrapper.__name__}")
+    what_8b93f28_saved()
     independent_optimizers()
     hidden_wrappers()
     refusals()

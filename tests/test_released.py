@@ -1,10 +1,11 @@
-"""What users stored with release 0c06c98 opens, and goes on. Never regenerate the fixtures."""
+"""What users stored with earlier releases opens, and goes on. Never regenerate the fixtures."""
 
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
+import released_8b93f28 as second
 import torch
 import torch.distributed.checkpoint as dcp
 from operators import CASES, SHAPE
@@ -89,3 +90,53 @@ def test_pickled_estimators(pickles):
     for model, target, predictions in pickles["estimators"]:
         np.testing.assert_allclose(model.predict(X), predictions)
         assert model.set_params(warm_start=True).fit(X, target).n_iter_ == 1
+
+
+def assert_finishes(fit, saved, name):
+    """The counts and the bound are kept, and the run ends where a new one does."""
+    status = fit.optimizer.status
+    assert all(getattr(status, key) == saved[key] for key in (*COUNTS, "objective"))
+    expected = second.Fit(name)
+    expected.optimizer.warm_restart(stochastic=False, memory="auto", smoothing=True)
+    best = expected.optimizer.minimize(expected.closure)
+    if name.startswith("stochastic"):
+        for _ in range(300):
+            fit.optimizer.step(fit.closure)
+            assert fit.optimizer.status.objective < 1.1 * saved["objective"]
+        assert fit.optimizer.status.objective < saved["objective"]
+        return
+    fit.optimizer.step(fit.closure)
+    assert fit.optimizer.status.evaluations == saved["evaluations"] + fit.closure.calls
+    assert fit.optimizer.status.gap < np.inf or saved["gap"] == np.inf
+    status = fit.optimizer.minimize(fit.closure)
+    assert status.outcome == "certified" and status.lower_bound <= best.objective + 1e-4
+    assert status.objective == pytest.approx(best.objective, abs=2 * status.target)
+
+
+@pytest.mark.parametrize("name", second.RUNS)
+def test_a_checkpoint_under_each_kind_of_step(name):
+    saved, fit = torch.load(FIXTURES / "runs_8b93f28.pt")[name], second.Fit(name)
+    for p, value in zip(fit.params, saved["params"], strict=True):
+        p.data = value
+    fit.optimizer.load_state_dict(saved["optimizer"])
+    torch.testing.assert_close(fit.optimizer.multipliers, saved["multipliers"])
+    assert_finishes(fit, saved["status"], name)
+
+
+@pytest.fixture
+def later_pickles():
+    return pickle.loads((FIXTURES / "pickles_8b93f28.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", second.RUNS)
+def test_a_pickle_under_each_kind_of_step(name, later_pickles):
+    fit = second.Fit(name)
+    fit.optimizer, status = later_pickles["optimizers"][name]
+    assert_finishes(fit, vars(status), name)
+
+
+def test_later_operators_and_estimators(later_pickles):
+    z = torch.tensor(np.random.default_rng(0).normal(size=SHAPE))
+    for name, op in later_pickles["operators"].items():
+        torch.testing.assert_close(op.prox(z, 0.5), CASES[name].op.prox(z, 0.5))
+    test_pickled_estimators(later_pickles)
