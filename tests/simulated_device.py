@@ -14,15 +14,19 @@ from operators import CASES, SHAPE
 from problems import Counted
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from torch_ufgm import UFGM, constraints, losses, prox
 
 _setup_privateuseone_for_python_backend("accel")
+torch.accel.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 torch.set_num_threads(1)
 aten, DEVICE = torch.ops.aten, torch.device("accel:0")
 has_float64 = [True]  # Apple's device has none
-BACKWARD = ThreadPoolExecutor(1)
+# This thread stands in for the engine's own, which a device written in Python does not suit.
+BACKWARD = ThreadPoolExecutor(
+    1, initializer=torch.autograd.set_multithreading_enabled, initargs=[False]
+)
 traffic = {"syncs": 0, "largest": 0}
 WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 
@@ -164,7 +168,8 @@ def activation_checkpointing():
     ):
         w = moved(np.zeros(20)).requires_grad_()
         closure = Counted(partial(wrap, w))
-        ends.append(UFGM([w], weight_decay=0.1).minimize(closure, 40).objective)
+        with set_checkpoint_early_stop(False):  # it stops by an exception, which this device loses
+            ends.append(UFGM([w], weight_decay=0.1).minimize(closure, 40).objective)
     assert ends[0] == ends[1]
 
 

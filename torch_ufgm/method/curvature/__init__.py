@@ -1,1 +1,0 @@
-"""Quasi-Newton steps, which propose better points to the paper's method."""

@@ -1,1 +1,0 @@
-"""The memory of cuts, and the mirror step on it."""
