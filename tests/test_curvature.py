@@ -15,9 +15,9 @@ from sklearn.datasets import load_breast_cancer
 from torch_ufgm import UFGM, prox
 from torch_ufgm.binding.groups import composite
 from torch_ufgm.binding.ranks import Ranks
-from torch_ufgm.method.curvature import model
-from torch_ufgm.method.curvature.pairs import Pairs
-from torch_ufgm.method.cuts.memory import Memory
+from torch_ufgm.method.oracle.memory import Memory
+from torch_ufgm.method.steps.quasi_newton import model
+from torch_ufgm.method.steps.quasi_newton.pairs import Pairs
 
 
 def learnt(op, count, diagonal):

@@ -14,7 +14,7 @@ from problems import SVM, Counted, parameter, said_by, solve, svm_optimum
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ufgm import UFGM, UFGMWarning, nonsmooth, prox, theory
-from torch_ufgm.method.descent import Descent
+from torch_ufgm.method.lead import TAKES_OVER
 
 
 def daily_returns():
@@ -373,11 +373,11 @@ def test_huge_features_do_not_hide_the_intercept(seed, columns, dtype, scale):
 def test_the_guard_alone_keeps_the_theorem(monkeypatch):
     """With every other step replaced by an idle call, the guard's share still meets the bound."""
 
-    def idle(descent, *_):
-        descent.evaluator.value(descent.epochs.y.x)
+    def idle(step, task):
+        step.evaluator.value(step.iterate.y.x)
 
-    monkeypatch.setattr(Descent, "_search_turn", idle)
-    monkeypatch.setattr(Descent, "_paper_step", idle)
+    for kind in TAKES_OVER:
+        monkeypatch.setattr(kind, "advance", idle)
     x, eps = parameter([3.0, -2.0]), 0.05
     optimizer, closure = UFGM([x], eps=eps), Counted(lambda: x[0] ** 2 / 2 + 2 * x[1] ** 2)
     iterations = theory.sum_bound([(4, 1)], eps, xi=6.5)

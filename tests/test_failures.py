@@ -8,7 +8,7 @@ import torch
 from problems import SVM, Counted, parameter, svm_optimum
 
 from torch_ufgm import UFGM, UFGMWarning, prox
-from torch_ufgm.method.cuts.memory import Memory
+from torch_ufgm.method.oracle.memory import Memory
 
 MODES = {"default": {}, "no memory": {"memory": 0}, "algorithm 1": {"memory": 0, "restart": False}}
 every_mode = pytest.mark.parametrize("mode", MODES.values(), ids=MODES)

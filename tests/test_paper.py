@@ -8,7 +8,7 @@ import torch
 from problems import Counted, parameter, solve
 
 from torch_ufgm import UFGM, prox
-from torch_ufgm.method import backbone
+from torch_ufgm.method.steps.paper import line_search
 
 rng = np.random.default_rng(1)
 A, B = rng.normal(size=(2, 12, 6))
@@ -126,14 +126,14 @@ def test_algorithm_1_with_entropy():
 @pytest.mark.parametrize("memory", [0, 3, "auto"])
 @pytest.mark.parametrize("restart", [False, True])
 def test_invariant_of_theorem_4_1(case, memory, restart, monkeypatch):
-    steps, attempt = [], backbone.attempt
+    steps, attempt = [], line_search.attempt
 
     def recording(problem, epoch):
         if (following := attempt(problem, epoch)).steps > epoch.steps:
             steps.append(following)
         return following
 
-    monkeypatch.setattr(backbone, "attempt", recording)
+    monkeypatch.setattr(line_search, "attempt", recording)
     x = parameter(np.zeros(6))
     optimizer = UFGM([x], eps=1e-4, memory=memory, restart=restart, **case.hooks)
     for _ in range(40):

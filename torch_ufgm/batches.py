@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .method.multipliers import current
+from .method.oracle.terms import current
 
 
 def full_batch_closure(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .kinks import is_captured
-from .method.multipliers import Multipliers, current, in_backward
+from .method.oracle.terms import Terms, current, in_backward
 
 __all__ = ["at_least", "at_most", "equal"]
 
@@ -66,7 +66,7 @@ def _require(excess: Tensor, equality: bool) -> Tensor:
 class _Constraint(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, excess: Tensor, equality: bool, multipliers: Multipliers, place: int | None
+        ctx: Any, excess: Tensor, equality: bool, multipliers: Terms, place: int | None
     ) -> Tensor:
         ctx.excess, ctx.equality, ctx.multipliers, ctx.place = excess, equality, multipliers, place
         return excess.new_zeros(())

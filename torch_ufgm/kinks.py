@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .binding.ranks import is_dtensor
-from .method.multipliers import RECORDING, Multipliers, current
+from .method.oracle.terms import RECORDING, Terms, current
 from .smoothing import Interval, Kink, Largest, Length
 
 
@@ -48,7 +48,7 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
     return _Smoothed.apply(r, plain(r), _kink(kind, list(shape)), multipliers)
 
 
-def _smoothed_gradient(multipliers: Multipliers, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
+def _smoothed_gradient(multipliers: Terms, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
     wide = torch.promote_types(r.dtype, torch.float32)
     return multipliers.gradient(kink, r.to(wide), weight.to(wide)).to(r.dtype)
 
@@ -57,7 +57,7 @@ class _Smoothed(torch.autograd.Function):
     """Passes ``value`` on, and sends the multipliers to r in place of the value's own gradient."""
 
     @staticmethod
-    def forward(ctx: Any, r: Tensor, value: Tensor, kink: Kink, multipliers: Multipliers) -> Tensor:
+    def forward(ctx: Any, r: Tensor, value: Tensor, kink: Kink, multipliers: Terms) -> Tensor:
         # Nothing goes through save_for_backward. Activation checkpointing then finds the same
         # saved tensors whether or not its recomputation comes through here.
         ctx.r, ctx.version, ctx.kink, ctx.multipliers = r, r._version, kink, multipliers
@@ -76,7 +76,7 @@ class _Smoothed(torch.autograd.Function):
 
 
 # A compiled graph passes only tensors from its forward to its backward pass: here, a ticket.
-_tickets: WeakValueDictionary[int, Multipliers] = WeakValueDictionary()
+_tickets: WeakValueDictionary[int, Terms] = WeakValueDictionary()
 
 
 def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ from .binding.layout import check_parameters
 from .binding.oracle import Closure
 from .binding.session import Session
 from .groups import Group
-from .method.evaluator import OutOfBudget
+from .method.oracle.evaluator import OutOfBudget
 from .method.solver import Solver
 from .options import Options, whole
 from .precision import FullPrecision

@@ -1,10 +1,11 @@
-"""The checkpoint format, version 2.
+"""The checkpoint format, version 3.
 
 Each trainable parameter's state holds its part of the ``VECTORS``, and of the memory's rows as
-``"cuts"``, along an extra last dimension; ``state.py`` says what is in them. The first group holds
-``"version"`` and ``"run"``, a JSON string with the keys of ``fields.py``. So a checkpoint has only
-tensors and plain values, and no number is cast on loading. With multipliers, ``"run"`` is a pair of
-that string and their tensors, which torch.distributed.checkpoint treats as one object.
+``"cuts"``, along an extra last dimension. Each part of the run fills in its share of a ``Record``.
+The first group holds ``"version"`` and ``"run"``, a JSON string of the numbers. So a checkpoint
+has only tensors and plain values, and no number is cast on loading. If the run has tensors of other
+shapes, ``"run"`` is a pair of that string and those, which torch.distributed.checkpoint treats as
+one object.
 
 torch.distributed.checkpoint loads by filling in a fresh optimizer's ``state_dict``. So these keys
 and shapes are the same for a fresh optimizer as for a used one, and in every version.
@@ -19,20 +20,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..method.run import Run
+from ..method.saved import Record, keys, named, put, taken
+from ..method.steps.stochastic import Stochastic
 from ..options import Options
 from ..status import Outcome, Status
-from . import fields
-from . import state as live
-from .fields import named, put, taken
 from .groups import HOOKS
 from .migrate import migrated
 from .ranks import is_dtensor, local, sharded_as
 from .session import Groups, Session, capacity
 
-VERSION = 2
+VERSION = 3
 VECTORS = ("origin", "y", "gradient", "v", "model", "witness", "anchor")
 STATE = (*VECTORS, "cuts")  # the keys of a parameter's state that are not a user's
 RESERVED = ("params", "version", "run", *HOOKS)  # group keys that are not loaded
+OPTIONS = keys("eps rtol L0 memory restart optimal_value radius stochastic smoothing max_violation")
+STATUS = keys("iteration evaluations objective lower_bound gap L restarts backtracks outcome")
+STATUS |= keys("estimated_gap target violation")
 
 
 @dataclass
@@ -41,15 +45,15 @@ class Snapshot:
 
     host: dict[str, Any]
     state: list[dict[str, Tensor]] = field(default_factory=list)  # per trainable parameter
-    own: live.Own = field(default_factory=dict)  # the saving rank's multipliers
+    own: dict[str, Any] = field(default_factory=dict)  # the saving rank's multipliers
 
     @property
     def options(self) -> Options:
-        return Options(**named(self.host["options"], fields.OPTIONS))
+        return Options(**named(self.host["options"], OPTIONS))
 
     @property
     def status(self) -> Status:
-        saved = named(self.host["status"], fields.STATUS)
+        saved = named(self.host["status"], STATUS)
         return Status(**{**saved, "outcome": Outcome(saved["outcome"])})
 
     def fits(self, params: list[Tensor]) -> bool:
@@ -71,7 +75,7 @@ def _cloned(own: Any, like: Tensor | None = None) -> Any:
 
 
 def _header(options: Options, status: Status) -> dict[str, Any]:
-    return {"options": taken(options, fields.OPTIONS), "status": taken(status, fields.STATUS)}
+    return {"options": taken(options, OPTIONS), "status": taken(status, STATUS)}
 
 
 def blank(params: list[Tensor], options: Options) -> Snapshot:
@@ -97,28 +101,26 @@ def capture(session: Session) -> Snapshot:
     solver, context, layout = session.solver, session.context, session.layout
     snapshot = blank(layout.params, context.options)
     host = snapshot.host = _header(context.options, solver.status()) | {
-        "tally": taken(context.tally, fields.TALLY),
-        "beliefs": taken(context.assumptions, fields.BELIEFS),
+        "tally": taken(context.tally, context.tally.KEYS),
+        "beliefs": taken(context.assumptions, context.assumptions.BELIEFS),
         "precision": session.oracle.precision,
         "anchored": context.anchored,
     }
     if session.begun:
         host["problem"] = [session.hooks, session.checksums, session.behaviour]
-    vectors: live.Vectors = {}
-    if solver.run:
-        host["run"], vectors = live.save_run(solver.run)
-        if own := live.own_tensors(solver.run):
-            host["owner"], snapshot.own = session.oracle.ranks.rank, _cloned(own)
-    elif solver.sampler:
-        host["sampler"], vectors = live.save_sampler(solver.sampler)
-    for name, vector in (vectors | {"anchor": context.anchor}).items():
-        if vector is not None:
-            for state, part in zip(snapshot.state, layout.split(vector), strict=True):
-                local(state[name]).copy_(part)
+    record = Record()
+    if state := solver.run or solver.sampler:
+        record = state.saved()
+        host["run" if solver.run else "sampler"] = record.numbers
+    if record.own:
+        host["owner"], snapshot.own = session.oracle.ranks.rank, _cloned(record.own)
+    for name, vector in (record.vectors | {"anchor": context.anchor}).items():
+        for saved, part in zip(snapshot.state, layout.split(vector), strict=True):
+            local(saved[name]).copy_(part)
     if solver.run and (memory := context.evaluator.memory):
         for used in (slice(memory.count), slice(memory.limit, None)):
-            for state, part in zip(snapshot.state, layout.split(memory.rows[used]), strict=True):
-                local(state["cuts"])[..., used] = part.movedim(0, -1)
+            for saved, part in zip(snapshot.state, layout.split(memory.rows[used]), strict=True):
+                local(saved["cuts"])[..., used] = part.movedim(0, -1)
     return snapshot
 
 
@@ -127,8 +129,8 @@ def resume(session: Session, snapshot: Snapshot) -> None:
     host, context, like = snapshot.host, session.context, session.context.anchor
     if "tally" not in host:
         return
-    put(context.tally, host["tally"], fields.TALLY)
-    put(context.assumptions, host.get("beliefs", {}), fields.BELIEFS)
+    put(context.tally, host["tally"], context.tally.KEYS)
+    put(context.assumptions, host.get("beliefs", {}), context.assumptions.BELIEFS)
     context.tally.outcome = snapshot.status.outcome
     session.oracle.evaluations = snapshot.status.evaluations
     if "problem" not in host:
@@ -143,24 +145,28 @@ def resume(session: Session, snapshot: Snapshot) -> None:
     def fetch(name: str) -> Tensor:
         return torch.cat([local(state[name]).to(like).reshape(-1) for state in snapshot.state])
 
-    def fill(rows: Tensor) -> None:
-        for state, part in zip(snapshot.state, session.layout.split(rows), strict=True):
-            part.copy_(local(state["cuts"]).movedim(-1, 0))
+    def record(numbers: dict[str, Any]) -> Record:
+        return Record(numbers, {name: fetch(name) for name in VECTORS}, _cloned(snapshot.own, like))
 
+    solver = session.solver
     if fits and "sampler" in host:  # step sizes suit a new penalty as well as the old
-        live.load_sampler(session.solver, host["sampler"], fetch)
-        if not same and (sampler := session.solver.sampler):
-            sampler.adopt(like)
-    if same:
-        session.oracle.precision = host["precision"]
-        if host["anchored"]:
-            context.anchor, context.anchored = fetch("anchor"), True
-        if "run" in host:
-            live.load_run(session.solver, host["run"], _cloned(snapshot.own, like), fetch, fill)
-        if "owner" in host and session.solver.run:
+        solver.sampler = Stochastic.restored(context, record(host["sampler"]))
+        if not same:
+            solver.sampler.adopt(like)
+    if not same:
+        return
+    session.oracle.precision = host["precision"]
+    if host["anchored"]:
+        context.anchor, context.anchored = fetch("anchor"), True
+    if "run" in host:
+        solver.run = Run.restored(context, record(host["run"]))
+        if memory := context.evaluator.memory:
+            for state, part in zip(snapshot.state, session.layout.split(memory.rows), strict=True):
+                part.copy_(local(state["cuts"]).movedim(-1, 0))
+        if "owner" in host:
             foreign = like.new_full((), host["owner"] != session.oracle.ranks.rank)
             if session.oracle.read(foreign)[0]:
-                live.disown(session.solver.run)
+                solver.run.forget_multipliers()
 
 
 def pack(param_groups: Groups, snapshot: Snapshot) -> dict[str, Any]:
@@ -188,9 +194,9 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
     counts, own = ([len(g["params"]) for g in gs] for gs in (saved_groups, param_groups))
     if counts != own:
         raise ValueError(f"mismatched groups: the checkpoint's hold {counts} tensors, not {own}")
-    keys = [key for group in saved_groups for key in group["params"]]
+    indices = [key for group in saved_groups for key in group["params"]]
     params = [p for group in param_groups for p in group["params"]]
-    pairs = [(key, p) for key, p in zip(keys, params, strict=True) if p.requires_grad]
+    pairs = [(key, p) for key, p in zip(indices, params, strict=True) if p.requires_grad]
     try:
         run = saved_groups[0]["run"]
         text, multipliers = (run, {}) if isinstance(run, str) else run

@@ -40,5 +40,20 @@ def _from_1(old: Host) -> Host:
     return new
 
 
+def _from_2(host: Host) -> Host:
+    if run := host.get("run"):
+        smoother = run.get("smoother", {})
+        searching = "quasi_newton" if "point" in run.get("search", {}) else "paper"
+        run["descent"]["leader"] = "multipliers" if smoother.get("active") else searching
+        run.setdefault("multipliers", {}).update(
+            misfits=smoother.get("strikes", 0),
+            moved=smoother.get("stale", False),
+            entries=run["descent"].get("kinks", 0.0),
+        )
+    return host
+
+
 def migrated(host: Host, version: int) -> Host:
-    return _from_1(host) if version == 1 else host
+    for step in (_from_1, _from_2)[version - 1 :]:
+        host = step(host)
+    return host

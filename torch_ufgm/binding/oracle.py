@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..method.evaluator import OutOfBudget
+from ..method.oracle.evaluator import OutOfBudget
 from ..precision import FullPrecision, widest
 from .layout import Layout
 from .ranks import Ranks, is_dtensor

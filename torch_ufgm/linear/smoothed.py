@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..method.step import Cut, Epoch, Point
+from ..method.oracle.point import Cut, Point
+from ..method.steps.paper.step import Epoch
 from .metric import Metric
 from .model import ROUNDING, Model
 from .terms import Loss, SmoothLoss

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..method.step import Epoch, Point, attempt
+from ..method.oracle.point import Point
+from ..method.steps.paper.step import Epoch, attempt
 from .model import ROUNDING, Model
 from .smoothed import SmoothProblem
 

@@ -9,16 +9,18 @@ from torch import Tensor
 
 from ..options import Options
 from ..status import Outcome, UFGMWarning
-from .assumptions import Assumptions
-from .certificate import Certifier
 from .composite import Composite
-from .cuts.memory import Memory
-from .evaluator import Evaluator, Oracle
 from .notices import Notice
+from .oracle.assumptions import Assumptions
+from .oracle.evaluator import Evaluator, Oracle
+from .oracle.memory import Memory
+from .saved import keys
 
 
 @dataclass
 class Tally:
+    KEYS = keys("iteration restarts backtracks warned")
+
     iteration: int = 0
     restarts: int = 0
     backtracks: int = 0
@@ -34,7 +36,6 @@ class Context:
         memory = Memory(x.new_empty((rows, len(x))), space, oracle.read) if rows else None
         self.evaluator = Evaluator(oracle, space, memory, x)
         self.assumptions = Assumptions(self.evaluator, self.warn)
-        self.certifier = Certifier(self.evaluator, x)
         self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured
         self.anchored = False
 

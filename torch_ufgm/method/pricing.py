@@ -6,10 +6,13 @@ import math
 from dataclasses import dataclass
 
 from ..prox.jacobian import signs
-from .descent import Descent
-from .evaluator import Evaluator
-from .restarts import Adaptive
-from .step import Point
+from .lead import Lead
+from .oracle.evaluator import Evaluator
+from .oracle.point import Point
+from .saved import Saved, keys
+from .steps.multipliers import MultiplierStep
+from .steps.paper.restarts import Adaptive
+from .steps.quasi_newton.step import QuasiNewtonStep
 
 RISE = 8
 STUCK = 100  # a penalty this many times the accuracy that was reached is there to stay
@@ -30,7 +33,7 @@ def with_first_prices(evaluator: Evaluator, y: Point, scale: float) -> Point:
     change = abs(
         evaluator.trial(space.start(near), y, remember=False).point.objective - y.objective
     )
-    multipliers = evaluator.multipliers
+    multipliers = evaluator.terms
     # A random move changes a value √n times less than the steepest would.
     multipliers.sizes = {k: size * math.sqrt(space.size) for k, size in multipliers.sizes.items()}
     multipliers.unit = (
@@ -40,7 +43,9 @@ def with_first_prices(evaluator: Evaluator, y: Point, scale: float) -> Point:
 
 
 @dataclass
-class Pricing:
+class Pricing(Saved):
+    SECTION, KEYS = "pricing", keys("stale record eased futile")
+
     stale: bool = False  # the iterates have not been evaluated at the present prices
     record: float = 0.0  # the largest violation at a rise
     eased: float = math.inf  # the violation when it last fell
@@ -50,29 +55,33 @@ class Pricing:
     def hopeless(self) -> bool:
         return self.futile >= MOST_FUTILE
 
-    def adjust(self, descent: Descent) -> bool:
+    def adjust(self, lead: Lead) -> bool:
         """Raise the prices if that is due; whether F has changed by it."""
-        smoother, evaluator = descent.smoothing, descent.evaluator
-        point = smoother.search.point if smoother else descent.epochs.y
-        if point and point.named.pinched and not self.stale and self._too_low(descent, point):
+        smoother, evaluator = _smoother(lead), lead.evaluator
+        point = smoother.search.point if smoother else lead.iterate.y
+        if point and point.named.pinched and not self.stale and self._too_low(lead, point):
             evaluator.value(point.x, smoothed=bool(smoother))  # to see which constraints pinch
             self._note_rise(point.named.violation)
-            evaluator.multipliers.raise_prices(RISE)
+            evaluator.terms.raise_prices(RISE)
         if changed := self.stale:
-            _evaluate_anew(descent)
+            _evaluate_anew(lead)
             self.stale = False
         return changed
 
-    def _too_low(self, descent: Descent, point: Point) -> bool:
+    def _too_low(self, lead: Lead, point: Point) -> bool:
         """With a high enough price, the penalty at a point is at most twice the point's gap."""
-        named, noise, aim = point.named, point.cut.error + descent.assumptions.noise, descent.aim
+        named, noise, aim = (
+            point.named,
+            point.cut.error + lead.assumptions.noise,
+            lead.report().accuracy,
+        )
         if (
-            named.violation <= descent.context.options.max_violation
+            named.violation <= lead.context.options.max_violation
             or named.penalty <= RESIDUE * noise
         ):
             return False
-        if smoother := descent.smoothing:  # while its steps still lengthen, their gains say nothing
-            aim = smoother.search.outlook if smoother.search.stretch == 1 else math.inf
+        if smoother := _smoother(lead):  # while its steps still lengthen, their gains say nothing
+            aim = smoother.search.predicted_decrease if smoother.search.stretch == 1 else math.inf
         stays = named.penalty > STUCK * aim or aim <= noise
         return not self.hopeless and (stays or named.violation > RUNAWAY * self.record)
 
@@ -84,20 +93,24 @@ class Pricing:
             self.eased, self.futile = violation, 0
 
 
-def _evaluate_anew(descent: Descent) -> None:
+def _smoother(lead: Lead) -> MultiplierStep | None:
+    return lead.leader if isinstance(lead.leader, MultiplierStep) else None
+
+
+def _evaluate_anew(lead: Lead) -> None:
     """Go on from y at the new prices, or from the start if y has run off further than that."""
-    epochs, evaluator = descent.epochs, descent.evaluator
-    y = evaluator.value(epochs.y.x, remember=True)
-    if ran_off := y.named.penalty > abs(epochs.first_F) + evaluator.multipliers.unit:
-        start = evaluator.value(evaluator.space.start(descent.context.anchor), remember=True)
+    iterate, evaluator = lead.iterate, lead.evaluator
+    y = evaluator.value(iterate.y.x, remember=True)
+    if ran_off := y.named.penalty > abs(iterate.first_F) + evaluator.terms.unit:
+        start = evaluator.value(evaluator.space.start(lead.context.anchor), remember=True)
         y = start if (ran_off := start.objective < y.objective) else y
-    epochs.resume(y, max(epochs.current.eps, y.named.penalty / RISE))
-    epochs.restarts = Adaptive(y.objective)
-    if smoother := descent.smoothing:
-        smoother.stale = True
+    iterate.resume(y, max(iterate.epoch.eps, y.named.penalty / RISE))
+    lead.paper.restarts = Adaptive(y.objective)
+    if smoother := _smoother(lead):
+        evaluator.terms.moved = True
         if ran_off:
-            smoother.search.start(y, epochs.L0)
-    elif search := descent.leading_search:
-        search.point = y
-    if descent.guard:
-        descent.guard.A = 0.0
+            smoother.search.start(y, lead.paper.L0)
+    elif isinstance(lead.leader, QuasiNewtonStep):
+        lead.leader.search.point = y
+    if lead.guard:
+        lead.guard.A = 0.0

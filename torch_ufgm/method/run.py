@@ -2,54 +2,73 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from ..status import Outcome
-from .descent import Descent
-from .ending import Ending
-from .evaluator import OutOfBudget
+from .context import Context
+from .ending.verdict import Ending
+from .iterate import Iterate
+from .lead import Lead
+from .oracle.point import Point
 from .pricing import Pricing
-from .proof import Proof
-from .step import Point
+from .proof.bound import Proof
+from .saved import Record, Saved
 
 
 class Run:
-    def __init__(self, descent: Descent) -> None:
-        self.descent, self.epochs, self.tally = descent, descent.epochs, descent.context.tally
-        self.pricing = Pricing(record=self.y.named.violation)
-        self.proof = Proof(descent)
+    def __init__(self, context: Context, y: Point, scale: float) -> None:
+        self.context, self.tally, self.iterate = context, context.tally, Iterate(context, y, scale)
+        self.lead = Lead(context, self.iterate)
+        self.pricing = Pricing(record=y.named.violation)
+        self.proof = Proof(self.lead)
         self.ending = Ending(self.proof, cold=not self.tally.iteration)
 
     @property
     def y(self) -> Point:
-        return self.epochs.y
+        return self.iterate.y
 
     def advance(self) -> None:
         """One iteration. If the closure raises, y stays where it was."""
-        self.proof.interim = 0.0
-        if self.pricing.adjust(self.descent):  # the objective has jumped; the bound still holds
+        self.proof.provisional_noise = 0.0
+        if self.pricing.adjust(self.lead):  # the objective has jumped; the bound still holds
             self.ending = Ending(self.proof, cold=False)
-        before = self.epochs.current, replace(self.epochs.restarts)
-        try:
+        with self.lead.paper.undone_on_error():
             self.tally.outcome = self._iterate(self.y, self.tally.outcome)
-        except OutOfBudget:
-            raise
-        except BaseException:
-            self.epochs.current, self.epochs.restarts = before
-            raise
 
     def _iterate(self, before: Point, so_far: Outcome) -> Outcome:
-        descent, proof, smoother = self.descent, self.proof, self.descent.smoother
-        descent.assumptions.check_before_step(before, ended=so_far is not Outcome.RUNNING)
-        strikes = smoother.strikes if smoother else 0
-        descent.advance(proof.gap)
-        if misfit := smoother and smoother.strikes > strikes:
-            proof.doubt_multipliers(for_good=not (smoother and smoother.usable))
+        proof, terms = self.proof, self.context.evaluator.terms
+        self.context.assumptions.check_before_step(before, ended=so_far is not Outcome.RUNNING)
+        misfits = terms.misfits
+        self.lead.advance(proof.task())
+        if misfit := terms.misfits > misfits:
+            proof.doubt_multipliers(for_good=not terms.usable)
         proof.check(before)
         if not misfit:
             proof.improve()
         if so_far is not Outcome.RUNNING and self.y is not before:
-            proof.vouch_for_y()
-        if self.pricing.hopeless and not self.epochs.feasible:
+            proof.allow_for_kinks()
+        if self.pricing.hopeless and not self.iterate.feasible:
             return Outcome.INFEASIBLE
         return self.ending.decide(so_far)
+
+    def _parts(self) -> list[Saved]:
+        oracle = self.context.evaluator, self.context.assumptions
+        return [self.iterate, *oracle, self.lead, self.pricing, self.proof, self.ending]
+
+    def saved(self) -> Record:
+        record = Record()
+        for part in self._parts():
+            part.save(record)
+        return record
+
+    @classmethod
+    def restored(cls, context: Context, record: Record) -> Run:
+        y, scale = Iterate.saved_start(record)
+        context.assumptions.begin(y)
+        run = cls(context, y, scale)
+        for part in run._parts():
+            part.load(record)
+        return run
+
+    def forget_multipliers(self) -> None:
+        """Some rank was given another's. They start again; the cuts still hold."""
+        terms = self.context.evaluator.terms
+        terms.complete, terms.moved, self.pricing.stale = False, True, terms.promised > 0

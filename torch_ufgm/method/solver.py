@@ -9,17 +9,16 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..status import Outcome, Status
-from .assumptions import WARY_STEPS, Changed
 from .context import Context
-from .descent import Descent
 from .notices import Notice
+from .oracle.assumptions import CHECKS_AFTER_A_CHANGE, Changed
 from .polish import TRIES, polish
 from .pricing import with_first_prices
 from .run import Run
-from .stochastic import Stochastic
+from .steps.stochastic import Stochastic
 
 POLISH_SHARE = 5  # the last prox step takes at most one in this many of a budget's calls,
-VOUCH_SHARE, VOUCH_CALLS = 10, 48  # and the noise one in this many. Coarse values take the most
+NOISE_SHARE, NOISE_CALLS = 10, 48  # and the noise one in this many. Coarse values take the most
 
 
 class Solver:
@@ -33,6 +32,11 @@ class Solver:
     @property
     def x(self) -> Tensor | None:
         return self.run.y.x if self.run else self.sampler.y if self.sampler else self.resting_at
+
+    @property
+    def leader(self) -> str | None:
+        """The name of the kind of step that comes next."""
+        return self.run.lead.leader.NAME if self.run else "stochastic" if self.sampler else None
 
     def loss(self) -> Tensor:
         if self.sampler:
@@ -56,14 +60,14 @@ class Solver:
             objective=run.y.reported,
             lower_bound=run.proof.lower_bound - run.y.named.penalty,
             gap=run.proof.gap,
-            L=run.descent.L,
+            L=run.lead.report().L,
             estimated_gap=run.ending.estimated_gap(),
-            target=run.epochs.target,
+            target=run.iterate.target,
             violation=run.y.named.violation,
         )
 
     def multipliers(self) -> list[Tensor]:
-        if not (self.run and (shapes := self.evaluator.multipliers.shapes)):
+        if not (self.run and (shapes := self.evaluator.terms.shapes)):
             return []
         if not self.evaluator.memory:
             raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
@@ -87,7 +91,7 @@ class Solver:
         if self.options.radius is None or not self.context.anchored:
             self.context.anchor, self.context.anchored = x, True
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
-        scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.multipliers
+        scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.terms
         if multipliers.promised and math.inf > y.F:
             y = with_first_prices(self.evaluator, y, scale)
         if math.inf == y.F:
@@ -97,12 +101,12 @@ class Solver:
             )
         self.assumptions.begin(y)
         self.assumptions.check_domain(y.x)
-        descent = Descent(self.context, y, scale)
-        (descent.kinks,) = self.evaluator.numbers(
+        (multipliers.entries,) = self.evaluator.numbers(
             y.x.new_full((), multipliers.kinks) / self.evaluator.oracle.shards
         )
-        descent.start_afresh(self.options.L0)
-        self.run, self.resting_at = Run(descent), None
+        run = Run(self.context, y, scale)
+        run.lead.start_afresh(self.options.L0)
+        self.run, self.resting_at = run, None
 
     def advance(self) -> None:
         """One iteration."""
@@ -117,7 +121,7 @@ class Solver:
     def _advance(self, run: Run) -> None:
         if memory := self.evaluator.memory:
             memory.known = []  # a resumed run has no such products, and must not differ
-            if memory.torn:
+            if memory.inconsistent:
                 memory.clear()
         try:
             run.advance()
@@ -125,7 +129,7 @@ class Solver:
             self._changed(run, change)
             # The new function gets a step of its own, unchecked: it may last no longer than this.
             if self.run:
-                self.run.descent.advance()
+                self.run.lead.advance(self.run.proof.task())
             elif self.sampler:
                 self.sampler.step()
         self.evaluator.raised_at.clear()
@@ -144,7 +148,7 @@ class Solver:
         """The part of a budget that ``close`` may need."""
         calls = 0 if self.evaluator.space.quadratic else min(TRIES, budget // POLISH_SHARE)
         bounded = self.run is not None and self.run.proof.gap < math.inf
-        return calls + bounded * min(VOUCH_CALLS, budget // VOUCH_SHARE)
+        return calls + bounded * min(NOISE_CALLS, budget // NOISE_SHARE)
 
     def close(self) -> None:
         """The end of a ``minimize``."""
@@ -155,13 +159,16 @@ class Solver:
             with suppress(Changed):  # the next step will find it
                 polish(self.run)
         if self.run and self.context.tally.outcome is Outcome.BUDGET:
-            self.run.proof.vouch_for_now()
+            self.run.proof.allow_for_noise_now()
 
     def _changed(self, run: Run, change: Changed) -> None:
         self.context.warn(Notice.CHANGED)
         self.options.optimal_value = self.options.radius = None
-        keeps_changing, self.assumptions.wary = self.assumptions.wary > 0, WARY_STEPS
-        may_sample = self.options.stochastic == "auto" and not self.evaluator.multipliers.promised
+        keeps_changing, self.assumptions.checks_due = (
+            self.assumptions.checks_due > 0,
+            CHECKS_AFTER_A_CHANGE,
+        )
+        may_sample = self.options.stochastic == "auto" and not self.evaluator.terms.promised
         # Only batches explain a loss that is no longer finite where it was.
         sampling = may_sample and (keeps_changing or math.inf == change.F)
         self.begin(run.y.x, sampling)

@@ -6,6 +6,8 @@ import bisect
 import math
 from dataclasses import dataclass, field
 
+from ..saved import Saved, keys
+
 MARKED_GAIN = 0.1  # of the target
 MARKED_NARROWING = 0.9  # of the gap
 PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps is this share of it
@@ -28,8 +30,11 @@ def patience(calls: int, smooth: bool, provable: bool, bounded: bool) -> float:
 
 
 @dataclass
-class Progress:
+class Progress(Saved):
     """The last marked gain in the objective or the gap, timed in closure calls."""
+
+    SECTION = "progress"
+    KEYS = keys("begun marked first objective gap aim promised retried retried_at history")
 
     begun: int
     marked: int

@@ -6,10 +6,11 @@ import math
 
 from torch import Tensor
 
-from ..status import Outcome
-from .notices import Notice
-from .proof import IN_NOISE, Proof
-from .stopping import RETRY_AFTER, Progress, patience
+from ...status import Outcome
+from ..notices import Notice
+from ..proof.bound import IN_NOISE, Proof
+from ..saved import Record, Saved, keys
+from .progress import RETRY_AFTER, Progress, patience
 
 BLOCKED_SHARE = 0.2  # of recent trials. If more failed close by, the loss's domain is in the way
 # A target is large beside a descent of fewer than this many: if it is the default, and if not.
@@ -19,16 +20,18 @@ STEEP = 64  # targets, which a straight slope could gain over x's length
 GIVEN_UP = Outcome.STALLED, Outcome.PRECISION_LIMIT
 
 
-class Ending:
+class Ending(Saved):
+    SECTION, KEYS = "ending", keys("cold blocked")
+
     def __init__(self, proof: Proof, cold: bool) -> None:
-        self.proof, self.descent, self.epochs = proof, proof.descent, proof.epochs
+        self.proof, self.lead, self.iterate = proof, proof.lead, proof.iterate
         self.context, self.evaluator, self.assumptions = (
             proof.context,
             proof.evaluator,
             proof.assumptions,
         )
         self.progress = Progress(
-            self.evaluator.calls, self.evaluator.calls, self.epochs.y.objective
+            self.evaluator.calls, self.evaluator.calls, self.iterate.y.objective
         )
         self.cold = cold  # this is the first run. A later one may well start at its answer
         self.blocked = False  # the run was short of finite trials when it last started afresh
@@ -38,18 +41,18 @@ class Ending:
         return self._estimate(self.context.tally.outcome in GIVEN_UP)
 
     def _estimate(self, stalled: bool) -> float:
-        guess = self.progress.estimate(self.evaluator.calls, self.epochs.y.objective, stalled)
+        guess = self.progress.estimate(self.evaluator.calls, self.iterate.y.objective, stalled)
         return min(max(guess, self.proof.noise), self.proof.gap)
 
     def duals(self) -> Tensor | None:
         """The constraints' multipliers: the search's, or else the mix that the last step used."""
-        progress, search, memory = self.progress, self.descent.leading_search, self.evaluator.memory
-        if progress.retried_at and progress.retried - progress.objective <= self.epochs.target:
+        progress, report, memory = self.progress, self.lead.report(), self.evaluator.memory
+        if progress.retried_at and progress.retried - progress.objective <= self.iterate.target:
             return self.duals_before_retry  # a fresh start that finds nothing only blurs them
-        if search and search.point:
-            return search.point.duals
+        if report.tangent:
+            return report.tangent.point.duals
         mixed = memory.mixed_duals() if memory else None
-        return self.epochs.y.duals if mixed is None else mixed
+        return self.iterate.y.duals if mixed is None else mixed
 
     def decide(self, so_far: Outcome) -> Outcome:
         calls = self.evaluator.calls
@@ -63,23 +66,23 @@ class Ending:
         return so_far if so_far in GIVEN_UP else self._give_up()
 
     def _goes_on(self, calls: int) -> bool:
-        descent, progress, goal = self.descent, self.progress, self.epochs.goal
+        report, progress, goal = self.lead.report(), self.progress, self.iterate.goal
         gap, noise = self.proof.gap, self.proof.noise
-        progress.note(calls, self.epochs.y.objective, gap, descent.aim, goal, noise)
-        provable = self.assumptions.convex and (self.context.certifier.possible or gap < math.inf)
-        if descent.smoothing or (provable and descent.leading_search):
-            progress.note_aim(calls, max(descent.aim, self.epochs.least_eps))
-        if descent.stuck:
+        progress.note(calls, self.iterate.y.objective, gap, report.accuracy, goal, noise)
+        provable = self.assumptions.convex and (self.proof.certifier.possible or gap < math.inf)
+        if report.tangent and (provable or not report.smooth):
+            progress.note_aim(calls, max(report.accuracy, self.iterate.least_eps))
+        if report.stuck:
             return False
         wait = self._patience(calls, provable, gap < math.inf)
-        if self.epochs.adaptive and progress.wants_retry(calls, wait, goal):
+        if self.lead.can_retry and progress.wants_retry(calls, wait, goal):
             self._retry(calls)
             return True
-        aim = progress.aim if descent.smooth else descent.aim
+        aim = progress.aim if report.smooth else report.accuracy
         return not progress.has_stalled(calls, wait, aim, goal, noise)
 
     def _patience(self, calls: int, provable: bool, bounded: bool) -> float:
-        spent, smooth = self.progress.marked - self.progress.begun, self.descent.smooth
+        spent, smooth = self.progress.marked - self.progress.begun, self.lead.report().smooth
         wait = patience(spent, smooth, provable, bounded)
         # The search too gains by fits where it must settle stiff directions to find a flat one.
         if smooth and calls - self.progress.marked > RETRY_AFTER * wait and self._on_a_slope():
@@ -88,48 +91,44 @@ class Ending:
 
     def _on_a_slope(self) -> bool:
         """Whether the gradient leaves room for a gain far above the target, within x's length."""
-        search = self.descent.leading_search
-        point = search.point if search and search.point else self.epochs.y
-        size = max(*self.evaluator.lengths(point.x), self.epochs.scale)
+        point = self.lead.report().point
+        size = max(*self.evaluator.lengths(point.x), self.iterate.scale)
         slope = self.evaluator.gradient_length(point, size / (point.steepness or 1.0))
-        return slope * size > STEEP * max(self.epochs.goal, self.proof.noise)
+        return slope * size > STEEP * max(self.iterate.goal, self.proof.noise)
 
     def _retry(self, calls: int) -> None:
         """Before giving up, try what a user's ``warm_restart`` would."""
         self.duals_before_retry = self.duals()
-        if not self.descent.smooth:
-            self.descent.test_cuts(max(self.epochs.goal, IN_NOISE * self.proof.noise))
         self.blocked = self.evaluator.failures > BLOCKED_SHARE
+        self.lead.retry(max(self.iterate.goal, IN_NOISE * self.proof.noise))
         self.progress.retried, self.progress.retried_at = self.progress.objective, calls
-        self.epochs.monotone = True
-        self.descent.start_afresh()
 
     def _give_up(self) -> Outcome:
-        epochs, proof = self.epochs, self.proof
-        self.assumptions.check_before_ending(epochs.y, proof.gap)
-        nearby = proof.vouch_for_y()
+        iterate, proof = self.iterate, self.proof
+        self.assumptions.check_before_ending(iterate.y, proof.gap)
+        nearby = proof.allow_for_kinks()
         if proof.suffices:  # the noise is less than was set aside for it
             return Outcome.RUNNING
         blur = max(IN_NOISE * proof.noise, nearby)
-        if self._is_blocked(max(blur, epochs.target)):
+        if self._is_blocked(max(blur, iterate.target)):
             self.context.warn(Notice.BLOCKED)
             self.progress.aim = math.inf  # short steps told nothing about the gap
         self._weigh_target(estimate := self._estimate(stalled=True))
-        if not epochs.feasible:
+        if not iterate.feasible:
             self.context.warn(Notice.VIOLATED)
-        unprovable = epochs.target < proof.gap < math.inf and epochs.target < blur
-        limited = (epochs.goal < 2 * proof.noise or unprovable) and estimate <= blur
+        unprovable = iterate.target < proof.gap < math.inf and iterate.target < blur
+        limited = (iterate.goal < 2 * proof.noise or unprovable) and estimate <= blur
         return Outcome.PRECISION_LIMIT if limited else Outcome.STALLED
 
     def _is_blocked(self, negligible: float) -> bool:
         """Whether the line search fails although more than ``negligible`` may be left to find."""
-        y, failing = self.epochs.y, self.evaluator.failures > 2 * BLOCKED_SHARE
-        left = min(self.proof.gap, y.steepness * self.epochs.scale + abs(y.reported - y.loss))
-        return (self.descent.stuck or self.blocked or failing) and left > negligible
+        y, failing = self.iterate.y, self.evaluator.failures > 2 * BLOCKED_SHARE
+        left = min(self.proof.gap, y.steepness * self.iterate.scale + abs(y.reported - y.loss))
+        return (self.lead.report().stuck or self.blocked or failing) and left > negligible
 
     def _weigh_target(self, estimate: float) -> None:
         """Warn if the objective's whole scale is so small that ``eps`` says little."""
-        first, y, target = self.progress.first, self.epochs.y, self.epochs.target
+        first, y, target = self.progress.first, self.iterate.y, self.iterate.target
         options = self.context.options
         times = ROUGH_DEFAULT if options.eps is None else ROUGH_CHOSEN
         rough = first - y.objective < times * min(estimate, target)
@@ -139,3 +138,14 @@ class Ending:
             moved, size = self.evaluator.lengths(y.x - self.context.anchor, y.x)
             if moved > FAR * size or 0 < abs(first) < times * target:
                 self.context.warn(Notice.LARGE_EPS)
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        self.progress.save(record)
+        if self.duals_before_retry is not None:
+            record.own["duals before the retry"] = self.duals_before_retry
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        self.progress.load(record)
+        self.duals_before_retry = record.own.get("duals before the retry")

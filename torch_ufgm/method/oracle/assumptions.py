@@ -11,13 +11,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..prox.jacobian import signs
+from ...prox.jacobian import signs
+from ..notices import Notice
+from ..saved import Record, Saved, keys
 from .evaluator import Evaluator
 from .noise import measure_kinks, measure_noise, steepest_neighbour
-from .notices import Notice
-from .step import Point
+from .point import Point
 
-WARY_STEPS = 3  # after F changed, this many steps in a row must find it unchanged
+CHECKS_AFTER_A_CHANGE = 3  # after F changed, this many steps in a row must find it unchanged
 REPEATABLE = 16  # two calls at one point may differ by this many roundings, as sums are reordered
 HARMLESS = 0.1  # a contradiction below this share of the target is discounted, not looked into
 NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
@@ -32,12 +33,15 @@ class Changed(Exception):
         self.F = F  # its new value at a known point
 
 
-class Assumptions:
+class Assumptions(Saved):
+    SECTION, KEYS = "accuracy", keys("witness_F witnessed slack noise measured hidden")
+    BELIEFS = keys("convex convex_domain", wary="checks_due")  # these outlast a run
+
     def __init__(self, evaluator: Evaluator, warn: Callable[[Notice], None]) -> None:
         self.evaluator, self.space, self.warn = evaluator, evaluator.space, warn
         self.convex = True  # nothing has shown otherwise
         self.convex_domain = True  # averages of feasible points have been feasible
-        self.wary = 0  # steps that must still check F before they begin
+        self.checks_due = 0  # steps that must still check F before they begin
         self.own_blocks = [block for block in self.space.blocks if not block.trusted]
 
     def begin(self, y: Point) -> None:
@@ -55,9 +59,9 @@ class Assumptions:
         return self.evaluator.overshoot > max(self.slack, harmless) + 2 * self.noise
 
     def check_before_step(self, y: Point, ended: bool) -> None:
-        if self.wary:
+        if self.checks_due:
             self.check_unchanged(y.x, y.loss)
-            self.wary -= 1
+            self.checks_due -= 1
         elif ended:
             self.check_witness()
 
@@ -99,7 +103,7 @@ class Assumptions:
         y = self.evaluator.sharp(y)
         if not y.steepness:  # a flat F shows no noise
             y = steepest_neighbour(self.evaluator, y)
-        noise, ambiguous = measure_noise(self.evaluator, y, stake=excess, suspected=excess)
+        noise, ambiguous = measure_noise(self.evaluator, y, gap=excess, suspected=excess)
         noise = max(self.noise, 0.0 if ambiguous else noise)
         if fits := excess <= self.slack + REPEATABLE * (noise + y.cut.error):
             self.noise = max(noise, excess)
@@ -162,3 +166,11 @@ class Assumptions:
             first = self.space.start(x + push)
             for other in (x - push, push.roll(1)):
                 self.stray(first, self.space.start(other))
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        record.vectors["witness"] = self.witness
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        self.witness = record.vectors["witness"]

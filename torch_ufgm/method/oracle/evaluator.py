@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .composite import Composite
-from .cuts.memory import Memory
-from .multipliers import Multipliers, Reading
-from .step import NOTHING_NAMED, Cut, Point
+from ..composite import Composite
+from ..saved import Record, Saved, keys
+from .memory import Memory
+from .point import NOTHING_NAMED, Cut, Point, Reading
+from .terms import Terms
 
 ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
 TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
@@ -68,11 +69,13 @@ class Answer(NamedTuple):
     scalars: list[float]
 
 
-class Evaluator:
+class Evaluator(Saved):
+    SECTION, KEYS = "evidence", keys("overshoot clamped roughness failures")
+
     def __init__(
         self, oracle: Oracle, space: Composite, memory: Memory | None, like: Tensor
     ) -> None:
-        self.multipliers = Multipliers(like)
+        self.terms = Terms(like)
         self.oracle, self.space, self.memory = oracle, space, memory
         self.raised_at: list[Tensor] = []  # trials at which the closure raised, in this step
         self.forget()
@@ -83,7 +86,7 @@ class Evaluator:
         self.clamped = False  # the closure moved the parameters in such a call
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
         self.failures = 0.0  # the share of recent trials that were close by, and not finite
-        self.multipliers.forget()
+        self.terms.forget()
         if self.memory:
             self.memory.clear()
 
@@ -151,7 +154,7 @@ class Evaluator:
         memory: Memory | None,
         smoothed: bool,
     ) -> Answer:
-        with self.multipliers.recording(smoothed):
+        with self.terms.recording(smoothed):
             F, g = self.oracle(x)
         terms = g * x
         own = [F, self.space.value(x), terms.sum(), terms.abs_().sum(), g.dot(g)]
@@ -174,18 +177,16 @@ class Evaluator:
         size += abs(value) + named.penalty + (0.0 if math.isnan(psi) else abs(psi))
         value, height = value + named.penalty, height + named.shortfall
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
-        # A wild trial's rounding alone exceeds all that is at stake, so its cut would only harm.
-        stake = base.cut.error / self.oracle.precision + abs(leaving) if base else 0.0
-        stake += 0.0 if math.isnan(psi) or not base else abs(psi)
+        # A wild trial's rounding alone exceeds all that can be gained, so its cut would only harm.
+        relevant = base.cut.error / self.oracle.precision + abs(leaving) if base else 0.0
+        relevant += 0.0 if math.isnan(psi) or not base else abs(psi)
         if not math.isfinite(size + steepness + named.charge + height) or (
-            0 < stake < cut.error and value > 0
+            0 < relevant < cut.error and value > 0
         ):
             if memory:
                 memory.abandon()
             return Answer(_nowhere(x), leaving, 0.0, rest)
-        point = Point(
-            x, value, psi, cut, math.sqrt(steepness), named, self.multipliers.flat_duals()
-        )
+        point = Point(x, value, psi, cut, math.sqrt(steepness), named, self.terms.flat_duals())
         if base:
             change = value - base.F
             excess = max(
@@ -202,14 +203,14 @@ class Evaluator:
         return Answer(point, leaving, arriving, rest)
 
     def _reading(self) -> list[Tensor]:
-        multipliers = self.multipliers
-        if not multipliers.spoke:
+        terms = self.terms
+        if not terms.spoke:
             return []
-        violation = multipliers.violation()
-        if len(multipliers.duals) < multipliers.promised:
+        violation = terms.violation()
+        if len(terms.duals) < terms.promised:
             violation = violation + math.inf
         # Like the loss, these are averaged over the ranks.
-        return [multipliers.sums() / self.oracle.shards, self.oracle.largest(violation)]
+        return [terms.sums() / self.oracle.shards, self.oracle.largest(violation)]
 
     def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
@@ -231,6 +232,16 @@ class Evaluator:
         if math.inf > point.F and arriving - leaving > TELLING * (point.cut.error + base.cut.error):
             skew = abs(2 * (point.smooth - base.smooth) - leaving - arriving) / (arriving - leaving)
             self.roughness += (min(max(skew, least), 1.0) - self.roughness) / ROUGHNESS_CALLS
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        for part in filter(None, (self.terms, self.memory)):
+            part.save(record)
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        for part in filter(None, (self.terms, self.memory)):
+            part.load(record)
 
 
 def _nowhere(x: Tensor) -> Point:

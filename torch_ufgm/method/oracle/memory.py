@@ -11,8 +11,10 @@ from torch import Tensor
 from ...arrays import on_device
 from ...precision import widest
 from ..composite import Composite
-from ..step import Cut
+from ..saved import Record, Saved, keys
+from .point import Cut
 
+ROOM = 0.5  # the memory is crowded once more than this share of its cuts is in use
 IDLE_CALLS = 16  # a cut goes once it is unused for this many calls more than there are cuts in use
 USUAL_ERROR = 2  # times the median: the errors of cuts from one neighbourhood differ about so much
 NARROW = 8192  # up to this many entries, widening the slopes costs less than the call's overhead
@@ -28,15 +30,20 @@ def _mean(duals: Sequence[Tensor | None], weights: Sequence[float]) -> Tensor | 
     return torch.stack([w * dual for dual, w in used]).sum(0) / sum(w for _, w in used)
 
 
-class Memory:
+class Memory(Saved):
     """Cuts, in the first ``limit`` of the ``rows``. All that is small is on the host.
 
     Each block has its own Gram matrix, so that a ridge's part of the subproblem needs no pass
     over the slopes. A new cut's products wait until a subproblem needs them.
     """
 
+    SECTION, KEYS = "memory", keys("count limit clock newest caution allowance")
+    PER_CUT = ("offsets", "errors", "last_used", "weights", "proof_weights", "stale")
+
     def __init__(self, rows: Tensor, space: Composite, read: Callable[..., np.ndarray]) -> None:
         self.rows, self.read, self.limit = rows, read, len(rows)
+        self.room = len(rows)  # the limit while no rows are lent
+        self.reclaim: Callable[[], None] = lambda: None  # takes back those that are
         # Products of slopes lose half the digits, which float32 cannot spare on unscaled data.
         self.dtype = widest(rows) if space.size <= NARROW else rows.dtype
         self.spans = [block.span for block in space.blocks]
@@ -54,13 +61,18 @@ class Memory:
         self.caution = 0.0  # where the subproblem's next solve starts
         self.allowance = NEWTON_STEPS_SAVED  # the Newton steps that subproblems may still take
         self.weights[:] = self.proof_weights[:] = 0.0
-        self.torn = False  # set while an interrupt would leave the tables inconsistent
+        self.inconsistent = False  # set while an interrupt would leave the tables inconsistent
         self.duals: list[Tensor | None] = [None] * len(self.rows)  # the constraints', in each cut
         self.known: list[tuple[Tensor, np.ndarray]] = []  # points, and their products
 
     @property
     def slopes(self) -> Tensor:
         return self.rows[: self.count].to(self.dtype)
+
+    @property
+    def crowded(self) -> bool:
+        """Very many kinks look smooth from afar, but they keep the memory busy."""
+        return bool((self.weights > 0).sum() > ROOM * self.limit)
 
     def mix(self, weights: np.ndarray, slopes: Tensor | None = None) -> Cut:
         k, slopes = self.count, self.slopes if slopes is None else slopes
@@ -109,7 +121,7 @@ class Memory:
 
         The products with ``points`` come along, which saves waiting for the device later.
         """
-        self.torn, self.known = True, []
+        self.inconsistent, self.known = True, []
         self._row = row = self._free_row()
         self.rows[row], self.stale[row] = slope, True
         self.count = max(self.count, row + 1)
@@ -123,12 +135,12 @@ class Memory:
         self.duals[row] = duals if duals is not None and len(duals) <= MOST_DUALS else None
         self.offsets[row], self.errors[row], self.last_used[row] = cut.offset, cut.error, self.clock
         self.allowance = min(self.allowance + NEWTON_STEPS_PER_CALL, NEWTON_STEPS_SAVED)
-        self.torn = False
+        self.inconsistent = False
 
     def abandon(self) -> None:
         """Give up the staged row."""
         self._remove(self._row)
-        self.torn = False
+        self.inconsistent = False
 
     def find(self, cut: Cut, duals: Tensor | None) -> int:
         """The row that holds ``cut``, which is added if need be."""
@@ -149,10 +161,10 @@ class Memory:
 
     def confine(self, limit: int) -> None:
         """Leave all rows from ``limit`` on to others."""
-        self.torn, self.limit = True, limit
+        self.inconsistent, self.limit = True, limit
         while self.count > limit:
             self._remove(self._least_needed())
-        self.torn = False
+        self.inconsistent = False
 
     def _free_row(self) -> int:
         # Every row costs time at every call, so the memory grows only while its cuts earn that.
@@ -188,3 +200,25 @@ class Memory:
             table[..., row] = table[..., last]
         self.weights[last] = self.proof_weights[last] = 0.0
         self.newest, self.known = max(min(self.newest, last - 1), 0), []
+
+    def save(self, record: Record) -> None:
+        """All but the rows, which the checkpoint lays out along the parameters."""
+        if self.inconsistent:
+            self.clear()
+        super().save(record)
+        saved, k = record.numbers[self.SECTION], self.count
+        saved |= {key: getattr(self, key)[:k].tolist() for key in self.PER_CUT}
+        saved["gram"] = self.gram[:, :k, :k].tolist()
+        if any(dual is not None for dual in self.duals):
+            record.own["duals of the cuts"] = list(self.duals)
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        saved, k = record.numbers.get(self.SECTION, {}), self.count
+        self.stale[:k] = True
+        for key in saved.keys() & self.PER_CUT:
+            getattr(self, key)[:k] = saved[key]
+        if k and "gram" in saved:
+            self.gram[:, :k, :k] = saved["gram"]
+        self.duals = record.own.get("duals of the cuts", self.duals)
+        self.confine(self.limit)

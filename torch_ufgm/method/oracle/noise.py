@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 import torch
 
-from ..prox.jacobian import signs
+from ...prox.jacobian import signs
 from .evaluator import ROUNDINGS, Evaluator
-from .step import Point
+from .point import Point
 
 FIRST_SPREAD = 256  # units in the last place of x: enough to make every rounding fall anew
 LAST_SPREAD = 0.5  # of x's size
 SPACING = (1.0, 1.13, 1.29)  # close, so that the slopes agree; uneven, so that roundings do not
 FURTHER = (1.37, 1.52, 1.63, 1.81, 1.94)  # a noise's size is worth more samples,
-MATTERS = 1e-3  # once it is this share of what is at stake
+MATTERS = 1e-3  # once it is this share of the gap
 RESOLVED = 8  # a change counts as seen once it is this many times the noise
 FAR_BELOW = 1000  # one sample rules out a noise that is this many times the change it resolved
 SAFETY = 3  # a few samples understate the largest miss
@@ -42,13 +42,13 @@ class Kinks(NamedTuple):
 
 
 def measure_noise(
-    evaluator: Evaluator, y: Point, stake: float, suspected: float = 0.0
+    evaluator: Evaluator, y: Point, gap: float, suspected: float = 0.0
 ) -> tuple[float, bool]:
     """The noise near y beyond ``y.cut.error``, and whether a wrong gradient would look the same.
 
     Values that are rounded coarsely stand still under a small move. So the move grows until F
     follows its slopes. That takes three calls or a few more; one, if it rules out ``suspected``.
-    A noise that matters beside ``stake`` is sampled more.
+    A noise that matters beside ``gap`` is sampled more.
     """
     y = evaluator.sharp(y)
     size, error = y.x.abs(), y.cut.error
@@ -63,7 +63,7 @@ def measure_noise(
     while True:
         base, change, jumps, earlier = y, math.inf, [], worst
         for share in SPACING + FURTHER:
-            if share in FURTHER and SAFETY * worst <= max(error, MATTERS * stake):
+            if share in FURTHER and SAFETY * worst <= max(error, MATTERS * gap):
                 break
             point, leaving, arriving, _ = evaluator.trial(
                 y.x.lerp(toward, t * share), base, remember=False
@@ -100,12 +100,12 @@ def measure_noise(
         t = min(t * (CREEP if stood_still else growth), LAST_SPREAD)
 
 
-def measure_kinks(evaluator: Evaluator, y: Point, stake: float) -> Kinks:
+def measure_kinks(evaluator: Evaluator, y: Point, gap: float) -> Kinks:
     """Four calls, and seven or more on top of those beside a kink with a flat side."""
     steepest, own = steepest_neighbour(evaluator, y), y.cut.error / ROUNDINGS
     if not (rounding := steepest.cut.error) > STEEPER * y.cut.error:
         return Kinks(own)
-    noise, _ = measure_noise(evaluator, steepest, stake)
+    noise, _ = measure_noise(evaluator, steepest, gap)
     noise *= noise > rounding  # less may only reflect that F is larger out there
     spread = ACROSS * evaluator.oracle.precision
     if wanted := ACROSS_NOISE * noise:  # go as far as F takes to rise by that

@@ -10,22 +10,24 @@ constraint's multipliers.
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..smoothing import Interval, Kink, charge
+from ...smoothing import Interval, Kink, charge
+from ..saved import Record, Saved, keys
 
 FIRST_PRICE = 4.0  # a violation as large as the constraint itself costs this many typical changes
 GENTLE = 64  # a constraint's σ starts this much below its natural size: too small is soon mended
+MOST_MISFITS = 4  # rounds whose values do not fit their gradients, before smoothing is given up
 LOOSE = 2  # a spread is kept until it is this many times the mean distance from the kinks
 
-RECORDING: list[tuple[int, Multipliers]] = []  # the closures that are running, with their threads
+RECORDING: list[tuple[int, Terms]] = []  # the closures that are running, with their threads
 
 
 def in_backward() -> bool:
@@ -33,25 +35,13 @@ def in_backward() -> bool:
     return torch._C._current_graph_task_id() >= 0
 
 
-def current() -> Multipliers | None:
+def current() -> Terms | None:
     """Those of the optimizer whose closure this code is part of."""
     for thread, multipliers in RECORDING[::-1]:
         if thread == threading.get_ident():
             return multipliers
     # A device runs the backward pass in a thread of its own.
     return RECORDING[0][1] if len(RECORDING) == 1 and in_backward() else None
-
-
-class Reading(NamedTuple):
-    """What the named terms add to an answer. The first five are sums over the terms."""
-
-    shortfall: float = 0.0  # of the cut below F, at the point itself
-    charge: float = 0.0  # for the multipliers' move from their centres
-    penalty: float = 0.0  # the part of F that is the price of violations
-    faults: float = 0.0  # above zero if a weight was negative, or the terms had changed
-    pinched: float = 0.0  # above zero if a constraint's multipliers came near its price
-    violation: float = 0.0  # the largest
-    loss: float = 0.0  # F without the penalty, which may be far larger
 
 
 @dataclass
@@ -70,7 +60,10 @@ def _typical(values: Tensor) -> Tensor:
     return values.masked_fill(values == 0, torch.nan).nanmedian()
 
 
-class Multipliers:
+class Terms(Saved):
+    SECTION = "multipliers"
+    KEYS = keys("sigma unit complete regauge promised shapes misfits moved entries")
+
     def __init__(self, like: Tensor) -> None:
         self.zero = like.new_zeros(())
         self.forget()
@@ -78,6 +71,9 @@ class Multipliers:
     def forget(self) -> None:
         self.terms: list[Term] = []
         self.sigma = 1.0
+        self.misfits: float = 0
+        self.moved = False  # the centres have moved since the last smoothed call at an iterate
+        self.entries = 0.0  # that the closure names, on an average rank
         self.unit = 0.0  # a typical change of the objective; until it is set, violations are free
         self.sizes: dict[int, Tensor] = {}  # of each constraint's values, near the start
         self.prices: dict[int, Tensor] = {}  # of its violation, in units per size
@@ -89,6 +85,13 @@ class Multipliers:
         self.kinks = 0  # entries that the last call named
         self.duals: dict[int, Tensor] = {}  # the constraints' weighted multipliers in the last call
         self.pinched: dict[int, Tensor] = {}  # and whether each came near its price
+
+    @property
+    def usable(self) -> bool:
+        return self.misfits < MOST_MISFITS
+
+    def distrust(self) -> None:
+        self.misfits, self.terms = math.inf, []
 
     @contextmanager
     def recording(self, smoothed: bool) -> Iterator[None]:
@@ -203,7 +206,7 @@ class Multipliers:
                 # of them is the slow one, and doubles its own.
                 lags = kinks.lt(term.charge).logical_and(kinks > 0).to(term.spread.device)
                 term.spread = term.spread.where(~lags, term.spread / 2)
-        self.regauge = True
+        self.regauge = self.moved = True
 
     def free_to_move(self) -> Tensor:
         return sum(
@@ -221,3 +224,17 @@ class Multipliers:
             return None
         self.shapes = [list(dual.shape) for dual in duals]
         return torch.cat([dual.flatten() for dual in duals]).to(self.zero)
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        if self.terms or self.prices:
+            record.own["centers"] = [term.center for term in self.terms]
+            record.own["spreads"] = [term.spread for term in self.terms]
+            record.own |= {"sizes": dict(self.sizes), "prices": dict(self.prices)}
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        own = record.own
+        pairs = zip(own.get("centers", []), own.get("spreads", []), strict=True)
+        self.terms = [Term(center, spread, center) for center, spread in pairs]
+        self.sizes, self.prices = own.get("sizes", {}), own.get("prices", {})

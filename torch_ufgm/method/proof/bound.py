@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 
-from .certificate import Ball
-from .curvature.search import QuasiNewton
-from .descent import Descent
-from .noise import measure_kinks, measure_noise
-from .notices import Notice
-from .step import Epoch, Point
+from ...status import Outcome
+from ..lead import Lead
+from ..notices import Notice
+from ..oracle.noise import measure_kinks, measure_noise
+from ..oracle.point import Point
+from ..saved import Saved, keys
+from ..steps.base import Mix, Report, Task
+from .certificate import Ball, Certifier
 
 CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
 CALLS_NEAR_THE_END = 4
@@ -17,31 +19,36 @@ CALLS_NEAR_THE_END = 4
 AGE_PER_BOUND, AGE_NEAR_THE_END = 2, 16
 REST = 2  # after probes fail, this many times their calls pass before the next
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
+LIGHTER_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
 IN_NOISE = 16  # roundings. A difference this small cannot be told from them
 
 
-class Proof:
-    def __init__(self, descent: Descent) -> None:
-        self.descent, self.epochs, self.context = descent, descent.epochs, descent.context
-        self.certifier, self.evaluator = self.context.certifier, self.context.evaluator
+class Proof(Saved):
+    SECTION = "proof"
+    KEYS = keys("begun tried_at probed_at", interim="provisional_noise", bound="best")
+
+    def __init__(self, lead: Lead) -> None:
+        self.lead, self.iterate, self.context = lead, lead.iterate, lead.context
+        self.evaluator = self.context.evaluator
+        self.certifier = Certifier(self.evaluator, self.iterate.y.x)
         self.assumptions, self.options = self.context.assumptions, self.context.options
         self.best = -math.inf  # allows for rounding, but not for noise
-        self.interim = 0.0  # the allowance for noise at the y where the budget ran out
+        self.provisional_noise = 0.0  # the allowance for noise at the y where the budget ran out
         self.tried_at = self.probed_at = self.begun = self.evaluator.calls
 
     @property
     def hidden(self) -> float:
-        return max(self.assumptions.hidden, self.interim)
+        return max(self.assumptions.hidden, self.provisional_noise)
 
     @property
     def noise(self) -> float:
         """How far the objective's value at y may be off."""
-        return max(self.epochs.y.cut.error, self.hidden) + self.assumptions.noise
+        return max(self.iterate.y.cut.error, self.hidden) + self.assumptions.noise
 
     @property
     def lower_bound(self) -> float:
-        y, noise, given = self.epochs.y, self.assumptions.noise, self.options.optimal_value
+        y, noise, given = self.iterate.y, self.assumptions.noise, self.options.optimal_value
         if math.isnan(y.psi) or not self.assumptions.convex:
             return -math.inf
         bound = self.best - 2 * noise  # it may have raised the cuts, and lowered the value at y
@@ -53,56 +60,64 @@ class Proof:
     @property
     def gap(self) -> float:
         bound = self.lower_bound
-        return self.epochs.y.objective - bound if bound > -math.inf else math.inf
+        return self.iterate.y.objective - bound if bound > -math.inf else math.inf
 
     @property
     def suffices(self) -> bool:
-        return self.gap <= self.epochs.target and self.epochs.feasible
+        return self.gap <= self.iterate.target and self.iterate.feasible
+
+    def task(self) -> Task:
+        y, target, space = self.iterate.y, self.iterate.target, self.evaluator.space
+        proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
+        report = self.lead.report()
+        if proving and report.tangent and report.accuracy <= LIGHTER_FROM * target:
+            space = self.certifier.lighter(y, target)
+        return Task(self.gap, space)
 
     def improve(self) -> None:
-        descent, y, radius = self.descent, self.epochs.y, self.options.radius
+        report, y, radius = self.lead.report(), self.iterate.y, self.options.radius
         if math.isnan(y.psi):
             self.context.warn(Notice.NO_VALUE)
             return
-        target = max(self.epochs.target, self.noise)
+        target = max(self.iterate.target, self.noise)
         ball = None if radius is None else (self.context.anchor, radius)
-        if self.assumptions.convex and (search := descent.leading_search):
-            self._after_quasi_newton(search, descent.aim, target, ball)
-        elif self.assumptions.convex and descent.stepped:
-            self._after_paper_step(descent.stepped, target, ball)
+        if self.assumptions.convex and report.tangent:
+            self._from_tangent(report, target, ball)
+        elif self.assumptions.convex and report.mix:
+            self._from_mix(report.mix, target, ball)
         self.check(y)
 
     def survives_challenge(self) -> bool:
         """Before it is called a certificate: measure the noise, and look for a better point."""
-        y = self.epochs.y
+        y = self.iterate.y
         self.assumptions.check_before_ending(y, self.gap)
         if self.suffices and self.options.optimal_value is None:
-            doubt = max(self.gap, self.epochs.target / 2)  # a smaller gain could pass for noise
-            self.epochs.offer(self.assumptions.challenge(y, doubt, 1 / self.descent.L))
+            doubt = max(self.gap, self.iterate.target / 2)  # a smaller gain could pass for noise
+            self.iterate.offer(self.assumptions.challenge(y, doubt, 1 / self.lead.report().L))
             self.check(y)
-        self.vouch_for_y()
+        self.allow_for_kinks()
         return self.suffices
 
-    def vouch_for_y(self) -> float:
+    def allow_for_kinks(self) -> float:
         """A gap rests on the value at y, as well as on the bound. Returns the rounding nearby."""
         gap = self.gap
-        return self.assumptions.look_across_kinks(self.epochs.y, gap) if gap < math.inf else 0.0
+        return self.assumptions.look_across_kinks(self.iterate.y, gap) if gap < math.inf else 0.0
 
-    def vouch_for_now(self) -> None:
+    def allow_for_noise_now(self) -> None:
         """The same for a run that is cut short. Its noise may yet shrink, so none of it is kept."""
-        y, gap = self.epochs.y, self.gap
+        y, gap = self.iterate.y, self.gap
         if gap < math.inf:
             noise, _ = measure_noise(self.evaluator, y, gap)
-            self.interim = 2 * noise  # in case the calls run out
+            self.provisional_noise = 2 * noise  # in case the calls run out
             kinks = measure_kinks(self.evaluator, y, gap)
-            self.interim = 2 * max(noise, kinks.noise) + kinks.hidden
+            self.provisional_noise = 2 * max(noise, kinks.noise) + kinks.hidden
 
     def check(self, before: Point) -> None:
         """Hold the calls made since y was ``before`` against the assumptions and the bounds."""
-        options, assumptions, target = self.options, self.assumptions, self.epochs.target
-        if not assumptions.review(before, self.epochs.y, target, self.descent.aim):
+        options, assumptions, target = self.options, self.assumptions, self.iterate.target
+        if not assumptions.review(before, self.iterate.y, target, self.lead.report().accuracy):
             self._contradicted(before)
-        y = self.epochs.y
+        y = self.iterate.y
         ceiling = y.objective + IN_NOISE * self.noise + assumptions.slack + target
         if options.optimal_value is not None and options.optimal_value > ceiling:
             self.context.warn(Notice.WRONG_VALUE)
@@ -113,7 +128,7 @@ class Proof:
         assumptions.check_witness()
         if not assumptions.explains(excess, y):
             self.best = -math.inf
-            if options.radius is None or self.evaluator.multipliers.terms:
+            if options.radius is None or self.evaluator.terms.terms:
                 self._contradicted(y)
             else:
                 self.context.warn(Notice.WRONG_RADIUS)
@@ -123,17 +138,17 @@ class Proof:
         """Drop all that was built on them."""
         self.best = -math.inf
         if for_good:
-            self.descent.stop_smoothing()
+            self.lead.stop_smoothing()
         elif self.evaluator.memory:
             self.evaluator.memory.clear()
 
     def _contradicted(self, before: Point) -> None:
         """Cuts from multipliers assume more than convexity, so they take the blame first."""
-        if self.evaluator.multipliers.terms:
+        if self.evaluator.terms.terms:
             self.doubt_multipliers(for_good=True)
         elif self.assumptions.convex:
             self.assumptions.refute()
-        self.descent.drop_cuts(before if before.smooth == before.F else self.epochs.y)
+        self.lead.drop_cuts(before if before.smooth == before.F else self.iterate.y)
 
     def _raise_to(self, bound: float) -> None:
         self.best, self.tried_at = max(self.best, bound), self.evaluator.calls
@@ -141,41 +156,41 @@ class Proof:
     def _hopeless(self, accuracy: float, target: float, ball: Ball) -> bool:
         certifier = self.certifier
         return not ball and (
-            not certifier.possible or (certifier.picky and accuracy > NEAR * target)
+            not certifier.possible
+            or (certifier.needs_dual_feasibility and accuracy > NEAR * target)
         )
 
-    def _after_paper_step(self, epoch: Epoch, target: float, ball: Ball) -> None:
-        ending = not self.epochs.current.A
-        y, waited, certifier = epoch.y, self.evaluator.calls - self.tried_at, self.certifier
-        due = waited >= (CALLS_NEAR_THE_END if ending and epoch.eps <= target else CALLS_PER_BOUND)
-        if not (due and epoch.A) or self._hopeless(epoch.eps, target, ball):
+    def _from_mix(self, mix: Mix, target: float, ball: Ball) -> None:
+        y, waited, certifier = mix.y, self.evaluator.calls - self.tried_at, self.certifier
+        wait = CALLS_NEAR_THE_END if mix.final and mix.accuracy <= target else CALLS_PER_BOUND
+        if waited < wait or self._hopeless(mix.accuracy, target, ball):
             return
-        step = max(epoch.A, self.epochs.restarts.weight)
         if certifier.memory:
-            self._raise_to(certifier.from_memory(y, step, epoch.eps, target, ball))
+            self._raise_to(certifier.from_memory(y, mix.reach, mix.accuracy, target, ball))
         else:
-            self._raise_to(certifier.from_cuts([epoch.model, y.cut], y.x, step, ball))
+            self._raise_to(certifier.from_cuts([mix.cut, y.cut], y.x, mix.reach, ball))
 
-    def _after_quasi_newton(
-        self, search: QuasiNewton, aim: float, target: float, ball: Ball
-    ) -> None:
-        point, certifier, calls = search.point, self.certifier, self.evaluator.calls
-        assert point
+    def _from_tangent(self, report: Report, target: float, ball: Ball) -> None:
+        assert report.tangent
+        point, aim = report.tangent.point, report.accuracy
+        certifier, calls = self.certifier, self.evaluator.calls
         if self._hopeless(aim, target, ball):
             return
-        step, near, age = 1 / search.L, aim <= target, calls - self.begun
+        step, near, age = 1 / report.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
             self.best = max(self.best, certifier.from_cuts([point.cut], point.x, step, ball))
         if near:
             wait = max(CALLS_NEAR_THE_END, age // AGE_NEAR_THE_END)
         else:
             wait = max(CALLS_PER_BOUND, age // AGE_PER_BOUND)
-        mixes = bool(ball) or not certifier.picky  # beside a norm, the tangent gets there first
+        mixes = (
+            bool(ball) or not certifier.needs_dual_feasibility
+        )  # beside a norm, the tangent gets there first
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
             self._raise_to(certifier.from_memory(point, step, aim, target, ball))
         if not (near and (free := certifier.intercepts)) or point.objective - self.best <= target:
             return
         if self.probed_at == self.begun or calls - self.probed_at >= REST * free.most_probes:
-            self.best = max(self.best, certifier.from_probes(search, target))
+            self.best = max(self.best, certifier.from_probes(report.tangent, target))
             if self.evaluator.calls > calls:
                 self.probed_at = self.evaluator.calls

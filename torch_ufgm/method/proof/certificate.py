@@ -13,19 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .composite import Composite
-from .curvature.search import QuasiNewton
-from .cuts.subproblem import Subproblem
-from .evaluator import ROUNDINGS, Evaluator
+from ..composite import Composite
+from ..oracle.evaluator import ROUNDINGS, Evaluator
+from ..oracle.point import Cut, Point
+from ..steps.base import Tangent
+from ..steps.paper.subproblem import Subproblem
 from .intercepts import Intercepts
-from .step import Cut, Point
 
 FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times the method's own
 CLIMB = 6  # otherwise from steps that grow by this factor, until the slope nearly vanishes
 RUNGS = 6  # times that the first is applied, or the square of the second
 EXACT = 1e-4  # of the target: the accuracy of those last solves
-LEAN = 1 / 4  # the share of the target that a lighter penalty may cost
-MOST_LEAN = 1e-2  # and the share of the penalty that it may take off
+LIGHTENING = 1 / 4  # the share of the target that a lighter penalty may cost
+MOST_LIGHTENING = 1e-2  # and the share of the penalty that it may take off
 
 Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
 
@@ -42,19 +42,25 @@ class Certifier:
             if self.possible and free:
                 self.intercepts = Intercepts(evaluator, mask.nonzero().squeeze(1), round(free))
         # Beside a norm or a cone, that minimum is finite only for slopes in its dual set.
-        self.picky = self.possible and not all(b.outgrows_slopes for b in self.space.blocks)
-        inward = self.space.join(lambda b, x: b.inward(x), like) if self.picky else None
+        self.needs_dual_feasibility = self.possible and not all(
+            b.outgrows_slopes for b in self.space.blocks
+        )
+        inward = (
+            self.space.join(lambda b, x: b.inward(x), like) if self.needs_dual_feasibility else None
+        )
         self.inward = inward if inward is not None and evaluator.lengths(inward)[0] else None
 
     def lighter(self, y: Point, target: float) -> Composite:
         """Ψ, eased so that the slope at its minimiser lies strictly inside Ψ's dual set."""
-        if not self.picky or math.isnan(y.psi):
+        if not self.needs_dual_feasibility or math.isnan(y.psi):
             return self.space
-        weight = 1 - min(LEAN * target / abs(y.psi) if y.psi else MOST_LEAN, MOST_LEAN)
+        weight = 1 - min(
+            LIGHTENING * target / abs(y.psi) if y.psi else MOST_LIGHTENING, MOST_LIGHTENING
+        )
         tilt = None
         if (inward := self.inward) is not None:
             (depth,) = self.evaluator.numbers(inward.dot(y.x - self.space.argmin(inward)))
-            tilt = inward * (LEAN * target / depth if depth > 0 else 0.0)
+            tilt = inward * (LIGHTENING * target / depth if depth > 0 else 0.0)
         blocks = [
             b.lighter(weight, 0.0 if tilt is None else b.part(tilt)) for b in self.space.blocks
         ]
@@ -99,10 +105,10 @@ class Certifier:
             far = far if lost else (mix[0].slope, length)
             if worse or lost or y.objective - best <= target:
                 break
-            if best > -math.inf:  # the lean costs more if Ψ is larger at another minimiser
+            if best > -math.inf:  # lightening costs more if Ψ is larger at another minimiser
                 space = self.lighter(y, target**2 / (2 * (y.objective - best)))
         memory.caution = caution
-        if last and self.picky and best == -math.inf and far:
+        if last and self.needs_dual_feasibility and best == -math.inf and far:
             # The lighter problem runs off where the cuts leave it room: a call there closes that.
             self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
@@ -117,10 +123,10 @@ class Certifier:
             return [step * FARSIGHT**rung for rung in range(1, RUNGS + 1 if last and ball else 2)]
         return [step * CLIMB**rung for rung in range(2 * RUNGS if last else 1)]
 
-    def from_probes(self, search: QuasiNewton, target: float) -> float:
+    def from_probes(self, tangent: Tangent, target: float) -> float:
         """A lower bound, or -inf, from calls around a smooth minimiser, if they look worth it."""
-        point = search.point
-        assert self.intercepts and point
+        point = tangent.point
+        assert self.intercepts
         flat = self.intercepts.flattened(point.cut).slope
         (height,) = self.evaluator.numbers(flat.dot(point.x))
         hoped = self._everywhere(
@@ -128,13 +134,15 @@ class Certifier:
         )
         if not point.objective - hoped <= target / 2:
             return -math.inf
-        # Levelling shifts the other slopes. Beside a norm, that must stay within the lean's margin.
-        settled = LEAN * target
-        if self.picky:
+        # Levelling shifts the other slopes. Beside a norm, they must stay in its dual set.
+        settled = LIGHTENING * target
+        if self.needs_dual_feasibility:
             settled *= (
                 min(settled / (abs(point.F) + abs(point.psi) + target), 1) / self.intercepts.count
             )
-        return self._best([], self.intercepts.surround(search, target, settled), point.x, 1.0, None)
+        return self._best(
+            [], self.intercepts.surround(tangent, target, settled), point.x, 1.0, None
+        )
 
     def _best(self, cuts: list[Cut], level: list[Cut], y: Tensor, step: float, ball: Ball) -> float:
         bounds = [self._on_ball(cut, y, step, *ball) for cut in cuts if ball]

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import on_device
-from .curvature.search import QuasiNewton
-from .evaluator import Evaluator
-from .step import Cut
+from ...arrays import on_device
+from ..oracle.evaluator import Evaluator
+from ..oracle.point import Cut
+from ..steps.base import Tangent
 
 LEVEL = 64  # a mixed slope counts as zero within this many units in the last place of its terms
 CANCELLED = 8  # and within this many of the terms that cancel inside the closure's gradient
@@ -47,28 +47,28 @@ class Intercepts:
         level = level_weights(slopes, w, torch.finfo(rows.dtype).eps, floor)
         return [] if level is None else [self.flattened(self.memory.mix(level))]
 
-    def surround(self, search: QuasiNewton, target: float, settled: float) -> list[Cut]:
+    def surround(self, tangent: Tangent, target: float, settled: float) -> list[Cut]:
         """Such a mix from new calls: one along each entry, and one opposite them all.
 
         The first give the curvature among the entries. That places the last, so that the
         probes' slopes average to zero. Nothing is tried while moving the entries
         promises more than ``settled``.
         """
-        memory, k, base, diagonal = self.memory, self.count, search.point, search.diagonal
-        assert memory and base and diagonal is not None
+        memory, k, (base, diagonal) = self.memory, self.count, tangent
+        assert memory
         eps = torch.finfo(base.x.dtype).eps
         vectors = torch.stack(
             [v.index_select(0, self.entries) for v in (base.x, base.cut.slope, diagonal)]
         )
         (x, slope, spread), ours = self.oracle.gather(vectors)
-        if slope**2 @ spread > settled or self.most_probes >= search.pairs.rows:
+        if slope**2 @ spread > settled or self.most_probes >= memory.room:
             return []
         # A probe raises F by far less than the target, and by far more than its rounding.
         nudges = np.maximum(
             np.sqrt(spread * math.sqrt(target * base.cut.error) / 4), LEVEL * eps * np.abs(x)
         )
         if self.most_probes >= memory.limit:
-            search.pairs.clear()
+            memory.reclaim()
 
         smoothed = base.smooth != base.F
 

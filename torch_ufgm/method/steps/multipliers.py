@@ -8,8 +8,12 @@ from __future__ import annotations
 
 import math
 
-from .curvature.search import ROUGH, QuasiNewton
-from .evaluator import Evaluator
+from ..oracle.memory import ROOM
+from ..oracle.terms import MOST_MISFITS
+from ..saved import keys
+from .base import Reason, Report, Workspace
+from .quasi_newton.search import ROUGH
+from .quasi_newton.step import QuasiNewtonStep
 
 # A round ends once a step promises less than this share of the multipliers' charge, and the
 # gradient is down to this share. The first alone ends rounds too soon as σ grows.
@@ -18,33 +22,45 @@ QUICK = 6  # steps. After a round this short σ doubles; too large a σ makes F 
 SHRUNK = 8  # a round also ends once the shortfall has shrunk this much: σ was for another scale
 ENDLESS = 60  # and after one this long it halves
 SLOW = 12  # steps in one round, after which the cuts take over if they can hold all the kinks
-ROOM = 0.5  # for that, the free multipliers must fit in this share of the memory
 MOST_SETBACKS = 6  # rounds in a row that end in roughness, which no named kink can explain
-MOST_STRIKES = 4  # rounds whose values do not fit their gradients
+NEGLIGIBLE = 0.01  # of the target: a misfit of smoothed values that no proof would notice
+UNDERSTATEMENT = 4  # the shortfall is known, and is most of the gap
 MISFIT = 0.1  # of a step's promised gain. Nested kinks are off by less, once σ is large enough
 LARGEST_SIGMA = 1e9  # beyond it, multipliers would follow the rounding of their arguments
 
 
-class Smoother:
-    def __init__(self, evaluator: Evaluator, search: QuasiNewton) -> None:
-        self.evaluator, self.search, self.multipliers = evaluator, search, evaluator.multipliers
-        self.active = False  # the search works on the smoothed F
-        self.stale = False  # its iterate has not been evaluated since that changed
-        self.begun = 0  # the call at which it last became active
+class MultiplierStep(QuasiNewtonStep):
+    NAME, SECTION = "multipliers", "smoother"
+    KEYS = keys("begun steps first_gradient first_shortfall setbacks")
+    smoothed = True
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self.terms = self.evaluator.terms
+        self.begun = 0  # the call at which it last took the lead
         self.steps = 0  # in this round
         self.first_gradient = self.first_shortfall = math.inf
         self.setbacks = 0
-        self.strikes: float = 0
 
-    @property
-    def usable(self) -> bool:
-        return self.strikes < MOST_STRIKES
+    def suits(self, before: Report) -> bool:
+        terms, allowed = self.terms, self.context.options.smoothing and self.assumptions.convex
+        needed = terms.promised > 0 or terms.entries > self.workspace.rows
+        return super().suits(before) and allowed and terms.usable and needed
 
-    @property
-    def aim(self) -> float:
-        point = self.search.point
-        assert point
-        return max(self.search.outlook, point.F - point.smooth)
+    def start(self, before: Report) -> None:
+        self.evaluator.roughness = 0.0
+        self.search.start(self.iterate.y, before.L)
+        self.begun, self.setbacks, self.terms.moved = self.evaluator.calls, 0, True
+
+    def report(self) -> Report:
+        report = super().report()
+        accuracy = max(report.accuracy, report.point.F - report.point.smooth)
+        return report._replace(
+            accuracy=accuracy, likely_gap=UNDERSTATEMENT * accuracy, smooth=False
+        )
+
+    def stalled(self) -> Reason:
+        return Reason.ROUGH  # it has had its chance
 
     def _cuts_suffice(self) -> bool:
         """A cut pins down about one kink, and no more kinks meet than x has entries."""
@@ -53,40 +69,35 @@ class Smoother:
             return True
         if self.evaluator.calls - self.begun < rows:  # the kinks are still gathering
             return False
-        return self.evaluator.numbers(self.multipliers.free_to_move())[0] <= ROOM * rows
+        return self.evaluator.numbers(self.terms.free_to_move())[0] <= ROOM * rows
 
-    def start(self) -> None:
-        self.active = self.stale = True
-        self.begun, self.setbacks = self.evaluator.calls, 0
-
-    def refresh(self) -> bool:
+    def before_turn(self) -> bool:
         """Begin a round, unless one is under way. False if the smoothed F is of no use."""
         search = self.search
-        assert search.point
-        if self.stale:
+        if self.terms.moved:
             point = self.evaluator.value(search.point.x, remember=True, smoothed=True)
             if point.named.faults or math.inf == point.F:
-                self.strikes = MOST_STRIKES
+                self.terms.misfits = MOST_MISFITS
                 return False
-            search.point, self.stale, self.steps = point, False, 0
+            search.point, self.terms.moved, self.steps = point, False, 0
             self.first_gradient, self.first_shortfall = self._gradient(), point.named.shortfall
         return True
 
-    def after_step(self, moved: bool, tolerance: float) -> bool:
+    def after_step(self, moved: bool) -> bool:
         """End the round if it is done. False once the cuts should take over."""
         search, evaluator = self.search, self.evaluator
-        assert search.point
         self.steps += 1
-        if search.misfit > max(MISFIT * search.outlook if moved else 0.0, tolerance):
-            self.strikes += 1
-            return self.usable and self._next_round(4.0)
+        tolerance = self.assumptions.slack + NEGLIGIBLE * self.iterate.target
+        if search.misfit > max(MISFIT * search.predicted_decrease if moved else 0.0, tolerance):
+            self.terms.misfits += 1
+            return self.terms.usable and self._next_round(4.0)
         rough = not moved or evaluator.roughness > ROUGH
         if (rough or not self.steps % SLOW) and self._cuts_suffice():
             return False
         if rough:
             self.setbacks, evaluator.roughness = self.setbacks + 1, ROUGH / 2
             return self.setbacks <= MOST_SETBACKS and self._next_round(0.5)
-        small = search.outlook <= SMALL_GAIN * search.point.named.charge
+        small = search.predicted_decrease <= SMALL_GAIN * search.point.named.charge
         if small and self._gradient() <= SMALL_GRADIENT * self.first_gradient:
             self.setbacks = 0
             return self._next_round(2.0 if self.steps <= QUICK else 1.0)
@@ -95,13 +106,11 @@ class Smoother:
         return self.steps < ENDLESS or self._next_round(0.5)
 
     def _next_round(self, factor: float) -> bool:
-        self.stale = True
-        self.multipliers.recentre()
-        if factor != 1 and self.multipliers.sigma * factor <= LARGEST_SIGMA:
-            self.multipliers.sigma *= factor
+        self.terms.recentre()
+        if factor != 1 and self.terms.sigma * factor <= LARGEST_SIGMA:
+            self.terms.sigma *= factor
             self.search.stiffen(factor)  # the curvature at the kinks is σ
-        return self.refresh()
+        return self.before_turn()
 
     def _gradient(self) -> float:
-        assert self.search.point
         return self.evaluator.gradient_length(self.search.point, 1 / self.search.L)

@@ -14,9 +14,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..prox.block import Block
-from .context import Context
-from .notices import Notice
+from ...prox.block import Block
+from ..context import Context
+from ..notices import Notice
+from ..saved import Record, keys, put, taken
 
 TOWARD_V = 0.1  # the gradient is taken this far from y
 FIRST_DISTANCE = 1e-6  # of x's size, or of 1. The guess at the distance to go can only grow
@@ -26,6 +27,9 @@ AGREEMENTS = 3  # F has settled once this many steps in a row repeat its value a
 REPEATABLE = 64  # units in the last place
 LAST_STEP = 0.1  # the closing step is as long as this share of all the others together
 SQUARES = 3  # k times a mean weighted by k² gives the newest term this weight
+
+KEYS = keys("steps answer agreements")
+NUMBERS = ("r", "loss", "skipped")  # these may live on the device
 
 Number = float | Tensor
 
@@ -151,7 +155,9 @@ class Stochastic:
         return loss if math.isnan(psi) else loss + psi
 
     def _watch(self, size: Tensor) -> None:
-        """Ask at one point in successive steps. A flat answer could come from any batch."""
+        """Ask at one point in successive steps. A zero gradient is no agreement: any batch
+        that the model already fits would give one.
+        """
         before, self.answer = self.answer, torch.stack([self.loss, size, self.skipped]).tolist()
         if self.answer.pop():
             self.warn(Notice.SKIPPED)
@@ -177,3 +183,23 @@ class Stochastic:
             length = max(LAST_STEP * self.steps, 1) * self.r * self.r
             t = self._step_sizes(self._metric(self.squares), length)
             self.y = self._prox_step(self.y, self.mean, t)
+
+    def saved(self) -> Record:
+        numbers = taken(self, KEYS) | {key: float(getattr(self, key)) for key in NUMBERS}
+        vectors = {"y": self.y, "gradient": self.squares, "origin": self.origin, "v": self.v}
+        rest = {"model": self.mean, "witness": self.watched}
+        vectors |= {name: vector for name, vector in rest.items() if vector is not None}
+        return Record(numbers | {"watching": self.watched is not None}, vectors)
+
+    @classmethod
+    def restored(cls, context: Context, record: Record) -> Stochastic:
+        saved, vectors = record.numbers, record.vectors
+        self = cls(context, vectors["origin"])
+        self.y, self.squares, self.v = vectors["y"], vectors["gradient"], vectors["v"]
+        self.mean = None if self.mean is None else vectors["model"]
+        self.watched = vectors["witness"] if saved["watching"] else None
+        put(self, saved, KEYS)
+        for key in NUMBERS:
+            on_host = isinstance(getattr(self, key), float)
+            setattr(self, key, saved[key] if on_host else self.y.new_full((), saved[key]))
+        return self

@@ -10,33 +10,38 @@ import math
 
 from torch import Tensor
 
-from .backbone import Backbone
-from .cuts.memory import Memory
-from .step import Cut, Epoch, Point
+from ...oracle.evaluator import Evaluator
+from ...oracle.memory import Memory
+from ...oracle.point import Cut, Point
+from ...saved import Saved, keys
+from .line_search import LineSearch
+from .step import Epoch
 
 SHARE = 32  # it gets one call in this many,
 GRACE = 256  # after this many: most runs have ended by then
 LEAST_ROWS = 16  # its mean cut takes one of the memory's rows, which a smaller memory cannot spare
 
 
-class Guard:
+class Guard(Saved):
     """Of its epoch it keeps only the mean cut and a few numbers; v follows from those."""
 
-    def __init__(self, backbone: Backbone, slope: Tensor) -> None:
-        self.backbone, self.slope = backbone, slope
+    SECTION, KEYS = "guard", keys("offset error A L calls")
+
+    def __init__(self, line_search: LineSearch, slope: Tensor) -> None:
+        self.line_search, self.slope = line_search, slope
         self.offset = self.error = self.A = self.L = 0.0
         self.calls = 0
 
     @classmethod
-    def within(cls, memory: Memory, backbone: Backbone) -> Guard | None:
+    def within(cls, memory: Memory, evaluator: Evaluator, scale: float) -> Guard | None:
         if len(memory.rows) < LEAST_ROWS:
             return None
         memory.confine(len(memory.rows) - 1)
-        return cls(backbone, memory.rows[-1].zero_())
+        return cls(LineSearch(evaluator, False, scale), memory.rows[-1].zero_())
 
     def take_share(self, anchor: Tensor, y: Point, eps: float, begun: int) -> Point:
         """The better of y and the point after a step, if one is due."""
-        evaluator, space = self.backbone.evaluator, self.backbone.space
+        evaluator, space = self.line_search.evaluator, self.line_search.space
         if SHARE * self.calls >= (calls := evaluator.calls) - begun - GRACE or math.isnan(y.psi):
             return y
         v = origin = space.start(anchor)
@@ -49,7 +54,7 @@ class Guard:
         L = self.L or y.steepness**2 / eps or 1.0
         epoch = Epoch(origin, y, v, Cut(self.offset, self.slope, self.error), eps, L, self.A)
         # One trial at a time, so that a long line search cannot overdraw the share.
-        epoch, _ = self.backbone.step(epoch, lambda: True)
+        epoch, _ = self.line_search.step(epoch, lambda: True)
         self.slope.copy_(epoch.model.slope)
         self.offset, self.error, self.A, self.L = (
             epoch.model.offset,

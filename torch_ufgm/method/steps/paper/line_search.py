@@ -1,4 +1,4 @@
-"""The paper's method on the evaluator's calls: a line search around the step, and restarts."""
+"""The paper's method on the evaluator's calls: a line search around the step."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .cuts.subproblem import Subproblem
-from .evaluator import Evaluator
-from .step import Cut, Epoch, Point, attempt
+from ...oracle.evaluator import Evaluator
+from ...oracle.point import Cut, Point
+from .step import Epoch, attempt
+from .subproblem import Subproblem
 
 MAX_BACKTRACKS = 150  # a step 2⁻¹⁵⁰ times as long moves nothing, even in float64
 SOLVE_ACCURACY = 1 / 16  # of eps: well inside the eps / 4 that the step can spare
@@ -22,7 +23,7 @@ STRETCH_WITH_MEMORY = 1e4
 PROJECTION_ACCURACY = 2e-4
 
 
-class Backbone:
+class LineSearch:
     """A ``Problem`` for the step. With ``remembers``, its mirror steps use the memory of cuts."""
 
     def __init__(self, evaluator: Evaluator, remembers: bool, scale: float) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from ...saved import Saved, keys
 from .step import Epoch
 
 SHRINK = 4  # a restart divides eps by at least this,
@@ -23,12 +24,14 @@ def halving(epoch: Epoch, optimal_value: float, L0: float, least: float) -> Epoc
 
 
 @dataclass
-class Adaptive:
+class Adaptive(Saved):
     """Restarts without the optimal value. A heuristic: it steers speed, never a certificate.
 
     By the invariant, y is within ``eps / 2 + ξ(origin, x*) / A`` of optimal. With v standing in
     for x*, an epoch has done its work once the second term is down to the first.
     """
+
+    SECTION, KEYS = "restarts", keys("start weight steps early_A early_gain")
 
     start: float  # the objective at the epoch's origin
     weight: float = 0.0  # the A that this epoch waits for, as short steps make v a poor stand-in

@@ -12,55 +12,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .multipliers import Reading
-
-NOTHING_NAMED = Reading()
-
-
-@dataclass(frozen=True)
-class Cut:
-    """The affine function ``offset + ⟨slope, ·⟩``, which is below F up to ``error``."""
-
-    offset: float
-    slope: Tensor
-    error: float
-
-    def toward(self, other: Cut, share: float) -> Cut:
-        return Cut(
-            self.offset + share * (other.offset - self.offset),
-            self.slope.lerp(other.slope, share),
-            self.error + share * (other.error - self.error),
-        )
-
-
-@dataclass(frozen=True)
-class Point:
-    x: Tensor
-    F: float  # inf where the oracle has no finite answer
-    psi: float  # Ψ(x); NaN if an operator has no value
-    cut: Cut  # the tangent of F at x
-    steepness: float = 0.0  # the length of its slope
-    named: Reading = NOTHING_NAMED  # with a shortfall, the cut is no tangent
-    duals: Tensor | None = None  # the constraints' multipliers in its slope
-
-    @property
-    def objective(self) -> float:
-        return self.F + self.psi
-
-    @property
-    def smooth(self) -> float:
-        """F with its named kinks smoothed: the function of which the slope is the gradient."""
-        return self.F - self.named.shortfall - self.named.charge
-
-    @property
-    def loss(self) -> float:
-        """What the closure returned: F without the price of violated constraints."""
-        return self.named.loss if self.named.penalty else self.F
-
-    @property
-    def reported(self) -> float:
-        """The objective as the user knows it: the loss, and Ψ if that has a value."""
-        return self.loss if math.isnan(self.psi) else self.loss + self.psi
+from ...oracle.point import Cut, Point
 
 
 @dataclass(frozen=True)

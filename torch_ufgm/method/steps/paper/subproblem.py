@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..composite import Composite
-from .memory import Memory
+from ...composite import Composite
+from ...oracle.memory import Memory
 from .simplex_qp import simplex_qp
 
 NEWTON_STEPS = 16

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import on_device
-from ..composite import Composite
+from ....arrays import on_device
+from ...composite import Composite
 from .pairs import Pairs
 
 NEWTON_STEPS = 8

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..cuts.memory import Memory
+from ...oracle.memory import Memory
 
 DIAGONAL_JUMP = 1e-4  # one pair may not shrink an entry's curvature further, as rounding could
 
@@ -25,6 +25,7 @@ class Pairs:
         # The inverse of R, which holds ⟨sᵢ, yⱼ⟩ wherever pair i is no newer than pair j.
         self.inverse = memory.rows.new_zeros((capacity, capacity))
         self.added = 0
+        memory.room, memory.reclaim = rows, self.clear
 
     def __len__(self) -> int:
         return min(self.added, self.capacity)

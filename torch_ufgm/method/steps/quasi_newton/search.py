@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..composite import Composite
-from ..evaluator import Answer, Evaluator
-from ..step import Point
+from ....arrays import on_device
+from ...composite import Composite
+from ...oracle.evaluator import Answer, Evaluator
+from ...oracle.point import Point
+from ...saved import Record, Saved, keys
 from .model import ProxModel, ridge_times, with_ridge
 from .pairs import Pairs, learn_diagonal
 
@@ -44,13 +46,16 @@ def room_for_pairs(rows: int, space: Composite) -> int:
     return min(most, rows // 3, (rows - 2) // 2) if suits else 0
 
 
-class QuasiNewton:
+class Search(Saved):
+    SECTION, KEYS = "search", keys("stretch L stride boldness", outlook="predicted_decrease")
+    point: Point  # the iterate, while it is running
+    diagonal: Tensor  # the inverse Hessian that the pairs correct
+
     def __init__(self, evaluator: Evaluator, pairs: Pairs) -> None:
         self.evaluator, self.pairs, self.total = evaluator, pairs, evaluator.oracle.total
-        self.point: Point | None = None  # the iterate; None while the cuts lead
-        self.diagonal: Tensor | None = None  # the inverse Hessian that the pairs correct
+        self.running = False
         self.stretch = 1.0  # of the next step
-        self.outlook = math.inf  # the gain that the last step promised
+        self.predicted_decrease = math.inf  # the gain that the last step promised
         self.L = math.nan  # the curvature along it
         self.stride = 0.0  # its length
         self.rejected = 0  # trials in the last step
@@ -58,20 +63,27 @@ class QuasiNewton:
         self.boldness = 0.0  # of the diagonal's scale
 
     def start(self, y: Point, L: float) -> None:
+        self.running = True
         self.pairs.clear()
         self.pairs.memory.weights[:] = 0.0  # the last step's cuts are no longer in use
         self.diagonal = self.evaluator.space.join(
             lambda b, x: torch.full_like(x, 1 / L) / b.metric, y.x
         )
-        self.point, self.stretch, self.outlook, self.L, self.stride = y, 1.0, math.inf, L, 0.0
+        self.point, self.stretch, self.predicted_decrease, self.L, self.stride = (
+            y,
+            1.0,
+            math.inf,
+            L,
+            0.0,
+        )
 
     def stop(self) -> None:
-        self.point = self.diagonal = None
+        del self.point, self.diagonal
+        self.running = False
         self.pairs.clear()
 
     def stiffen(self, factor: float) -> None:
         """F's curvature has been multiplied by about ``factor``."""
-        assert self.diagonal is not None
         S, Y = self.pairs.vectors
         S /= math.sqrt(factor)
         Y *= math.sqrt(factor)
@@ -82,7 +94,6 @@ class QuasiNewton:
 
         With ``project``, shortened steps are put back in the domain, which may not be convex.
         """
-        assert self.point is not None and self.diagonal is not None
         base, t, self.misfit = self.point, 1.0, 0.0
         arguments = space, self.pairs, self.diagonal, base.x, base.cut.slope, self.stretch
         with np.errstate(all="ignore"):
@@ -118,7 +129,7 @@ class QuasiNewton:
             if accepted or self.stride:  # the very first trial is a guess, of any length
                 self.evaluator.gauge(base, answer, 0.0 if accepted else MISLED)
             if accepted:
-                self.rejected, self.outlook = rejected, promised
+                self.rejected, self.predicted_decrease = rejected, promised
                 self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
@@ -137,14 +148,13 @@ class QuasiNewton:
     def _accept(
         self, space: Composite, answer: Answer, t: float, bend: float, squared: float
     ) -> None:
-        assert self.point is not None and self.diagonal is not None
         base, point = self.point, answer.point
-        too_short = t == 1 and bend < (1 - WOLFE) * self.outlook
+        too_short = t == 1 and bend < (1 - WOLFE) * self.predicted_decrease
         # BFGS mends a scale that is too large quickly, and one that is too small slowly.
-        fell_short = t == 1 and bend < self.outlook
+        fell_short = t == 1 and bend < self.predicted_decrease
         self.boldness = min(self.boldness + BOLDER, BOLDEST) if fell_short else self.boldness / 2
         stretch, diagonal = STRETCH * self.stretch if too_short else 1.0, self.diagonal
-        if bend > torch.finfo(point.x.dtype).eps * 16 * self.outlook and squared > 0:
+        if bend > torch.finfo(point.x.dtype).eps * 16 * self.predicted_decrease and squared > 0:
             s, y = point.x - base.x, point.cut.slope - base.cut.slope
             if space.quadratic:
                 y += ridge_times(space, s)
@@ -161,3 +171,27 @@ class QuasiNewton:
             stretch,
             math.sqrt(squared),
         )
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        if self.running:
+            point, m = self.point, len(self.pairs)
+            record.numbers[self.SECTION] |= {
+                "point": point.numbers(),
+                "pairs": self.pairs.added,
+                "inverse": self.pairs.inverse[-m:, -m:].tolist() if m else [],
+            }
+            record.vectors |= {"origin": point.x, "v": point.cut.slope, "model": self.diagonal}
+            if point.duals is not None:
+                record.own["duals of the search"] = point.duals
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        saved, vectors = record.numbers.get(self.SECTION, {}), record.vectors
+        self.running = "point" in saved
+        if self.running:
+            duals = record.own.get("duals of the search")
+            self.point = Point.restored(saved["point"], vectors["origin"], vectors["v"], duals)
+            self.diagonal, self.pairs.added = vectors["model"], saved["pairs"]
+            if m := len(self.pairs):
+                self.pairs.inverse[-m:, -m:] = on_device(saved["inverse"], self.diagonal)

@@ -1,0 +1,1 @@
+"""Is the run over, and how close did it probably get?"""

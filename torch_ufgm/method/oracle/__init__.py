@@ -1,0 +1,1 @@
+"""What each closure call shows: values, cuts, named terms, noise and contradictions."""

@@ -1,0 +1,1 @@
+"""How low can the optimum be?"""

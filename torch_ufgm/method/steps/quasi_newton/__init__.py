@@ -1,0 +1,1 @@
+"""Quasi-Newton steps, which propose better points to the paper's method."""
