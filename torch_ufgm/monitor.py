@@ -67,6 +67,7 @@ class TensorBoardMonitor:
         self._writer = open_writer(log)
         self._owns_writer = self._writer is not log
         self._written, self._constrained = optimizer.status, False
+        self._leaders: set[str] = set()  # the kinds of step that have led
         self._first = math.nan  # the objective when logging began
         self._describe()
         optimizer._observers.append(self._observe)
@@ -107,6 +108,10 @@ class TensorBoardMonitor:
                 self._writer.add_scalar(
                     f"by_calls/log10_{name}", math.log10(gap), status.evaluations
                 )
+        if leader := self._optimizer._current_session().solver.leader:
+            self._leaders.add(leader)
+            for name in self._leaders:
+                self._writer.add_scalar(f"leader/{name}", float(name == leader), status.iteration)
         self._constrained |= status.violation > 0
         if self._constrained:
             self._writer.add_scalar("ufgm/violation", status.violation, status.iteration)
