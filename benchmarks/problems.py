@@ -17,10 +17,13 @@ PROBLEMS = {}
 
 
 class Problem:
-    """``blocks`` are (start, hooks) pairs, ``f`` takes one tensor for each."""
+    """``blocks`` are (start, hooks) pairs, ``f`` takes one tensor for each.
 
-    def __init__(self, f, *blocks):
-        self.f = f
+    ``reference`` computes the optimal value, and ``size`` is that of a constraint's bound.
+    """
+
+    def __init__(self, f, *blocks, reference=None, size=1.0):
+        self.f, self.reference, self.size = f, reference, size
         self.params = [T(start).clone().requires_grad_() for start, _ in blocks]
         self.groups = [
             {"params": [p], **hooks} for p, (_, hooks) in zip(self.params, blocks, strict=True)

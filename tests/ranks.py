@@ -19,6 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_ufgm import UFGM, constraints, losses, prox
 
+SHARDS = torch.__version__ >= "2.7"  # before that, FSDP2 does not run on the CPU
 FIXTURES = Path(__file__).parent / "fixtures"
 X, y = map(torch.tensor, classification())
 TARGETS = torch.stack([y, X[:, 4].sign() * y, -y], 1)  # three outputs shard unevenly
@@ -228,16 +229,17 @@ def the_memory_is_sharded():
 
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=120))
-    for wrapper in (DistributedDataParallel, fully_shard):
+    for wrapper in (DistributedDataParallel, fully_shard)[: 1 + SHARDS]:
         equals_one_process(wrapper)
         curvature_and_multipliers(wrapper)
         minibatches(wrapper)
         checkpoints(wrapper, f"{sys.argv[1]}/{wrapper.__name__}")
-    what_8b93f28_saved()
     independent_optimizers()
     hidden_wrappers()
-    refusals()
-    a_forward_pass_between_steps_changes_nothing()
-    the_memory_is_sharded()
+    if SHARDS:
+        what_8b93f28_saved()
+        refusals()
+        a_forward_pass_between_steps_changes_nothing()
+        the_memory_is_sharded()
     print("rank passed")
     dist.destroy_process_group()

@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from torch_ufgm import UFGM, constraints, losses, prox
+from torch_ufgm import UFGM, constraints, losses, nonsmooth, prox
 
 _setup_privateuseone_for_python_backend("accel")
 torch.accel.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
@@ -173,6 +173,19 @@ def activation_checkpointing():
     assert ends[0] == ends[1]
 
 
+def a_learnt_model():
+    """Newton's matrices stay on the device. The problem is a trend filter, which needs them."""
+    seen, ends = np.sin(np.arange(40) / 6) + np.random.default_rng(0).normal(size=40) / 5, []
+    for place in (torch.tensor, moved):
+        x = place(seen).requires_grad_()
+        optimizer = UFGM(
+            [x], prox=prox.Shift(prox.Ridge(1.0), seen), projection=prox.Box(-0.8, 0.8)
+        )
+        closure = Counted(lambda x=x: 30 * nonsmooth.abs(x[2:] - 2 * x[1:-1] + x[:-2]).sum())
+        ends.append(optimizer.minimize(closure, 250))
+    assert ends[0].outcome == ends[1].outcome == "certified", ends
+
+
 def arange_counts():
     for arguments in [(4,), (1, 5), (1, 9, 2)]:
         assert torch.arange(*arguments, device=DEVICE).tolist() == list(range(*arguments))
@@ -237,6 +250,7 @@ if __name__ == "__main__":
     operators_and_losses()
     activation_checkpointing()
     without_float64()
+    a_learnt_model()
     runs = {
         "ridge": train(prox.Ridge(1.0), intercept=False),
         "ridge, intercept": train(prox.Ridge(1.0)),

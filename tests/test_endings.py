@@ -77,7 +77,8 @@ def test_temperature_scaling_does_not_stop_on_a_slope():
     y, logits = torch.distributions.Categorical(logits=logits).sample(), logits * 0.3
     T = torch.full((1,), 1.5, requires_grad=True)
     said_by(UFGM([T]), lambda: nnf.cross_entropy(logits / T, y))
-    assert T.item() == pytest.approx(0.2955, abs=1e-3)
+    best = min(np.arange(0.25, 0.35, 2e-4), key=lambda t: nnf.cross_entropy(logits.double() / t, y))
+    assert T.item() == pytest.approx(best, abs=1e-3)
 
 
 class TF32(TorchDispatchMode):
@@ -90,7 +91,9 @@ class TF32(TorchDispatchMode):
 
         aten = torch.ops.aten
         product = op.overloadpacket in (aten.mm, aten.bmm, aten.addmm, aten.addmm_)
-        allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+        matmul = torch.backends.cuda.matmul
+        new = hasattr(matmul, "fp32_precision")
+        allowed = matmul.fp32_precision == "tf32" if new else matmul.allow_tf32
         if product and args[-1].dtype == torch.float32 and allowed:
             args = (*args[:-2], *map(rounded, args[-2:]))
         return op(*args, **(kwargs or {}))
@@ -250,7 +253,7 @@ def test_a_relative_target_ends_at_an_optimum_of_zero():
 
 
 def test_the_status_says_whether_the_target_was_probably_met():
-    svm = SVM(None)
+    svm = SVM(None, memory=8)  # too few cuts to prove it
     status = svm.minimize()
     assert "probably met" in str(status) and status.estimated_gap <= 1e-6 < status.gap
     with pytest.warns(UFGMWarning, match="probably not met"):
@@ -292,7 +295,7 @@ def test_a_run_that_arrives_suddenly_is_not_doubted(seed, scale):
     mean = (X @ w.detach()).exp()
     gradient = X.T @ (mean - y)
     assert gradient @ torch.linalg.solve(X.T * mean @ X, gradient) < 1e-6  # Newton's decrement
-    assert "probably met" in str(status) and not said
+    assert status.outcome == "certified" and not said
 
 
 @pytest.mark.parametrize("seed", range(6))

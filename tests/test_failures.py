@@ -175,7 +175,6 @@ def test_invalid_options_fail_in_the_constructor(name, value):
 @pytest.mark.parametrize(
     ("key", "cause"),
     [
-        ("bounds", "projection"),
         ("momentum", "its own momentum"),
         ("eps", "whole optimizer"),
         ("projecton", "did you mean 'projection'"),

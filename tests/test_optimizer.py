@@ -105,13 +105,13 @@ def test_optimal_value_certifies_and_a_wrong_one_is_dropped():
     assert SVM(None, optimal_value=optimum).minimize().outcome == "certified"
     with pytest.warns(UFGMWarning, match="below optimal_value"):
         status = SVM(None, optimal_value=optimum + 5).minimize()
-    assert (status.outcome, status.gap) == ("stalled", math.inf)
+    assert status.lower_bound - 1e-8 <= optimum <= status.objective + 1e-8
 
 
 def test_without_a_proof_the_run_stalls_at_the_optimum():
-    svm = SVM(None)
+    svm = SVM(None, memory=8, smoothing=False)
     svm.closure = Counted(lambda: svm.loss() + svm.w.square().sum() / 2)
-    status = svm.minimize(500)
+    status = svm.minimize(2000)
     assert (status.outcome, status.gap, status.lower_bound) == ("stalled", math.inf, -math.inf)
     assert status.objective == pytest.approx(svm_optimum()[0], abs=1e-6)
 

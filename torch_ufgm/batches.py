@@ -49,7 +49,7 @@ def full_batch_closure(
                 if p.grad is not None:
                     p.grad /= count
         if multipliers := current():
-            multipliers.rescale(1 / count)
+            multipliers.factor /= count
         return total / count
 
     return closure

@@ -19,17 +19,17 @@ __all__ = ["at_least", "at_most", "equal"]
 
 def at_most(value: Tensor, bound: float | Tensor) -> Tensor:
     """Require ``value ≤ bound`` in every entry, for a convex ``value``."""
-    return _require(_excess(value, bound), False)
+    return _require(_excess(value, bound), bound, False)
 
 
 def at_least(value: Tensor, bound: float | Tensor) -> Tensor:
     """Require ``value ≥ bound`` in every entry, for a concave ``value``."""
-    return _require(-_excess(value, bound), False)
+    return _require(-_excess(value, bound), bound, False)
 
 
 def equal(value: Tensor, bound: float | Tensor) -> Tensor:
     """Require ``value = bound`` in every entry, for an affine ``value``."""
-    return _require(_excess(value, bound), True)
+    return _require(_excess(value, bound), bound, True)
 
 
 def _excess(value: Tensor, bound: float | Tensor) -> Tensor:
@@ -44,9 +44,9 @@ def _excess(value: Tensor, bound: float | Tensor) -> Tensor:
     return excess
 
 
-def _require(excess: Tensor, equality: bool) -> Tensor:
+def _require(excess: Tensor, bound: float | Tensor, equality: bool) -> Tensor:
     if torch.compiler.is_compiling():  # a compiler would drop a result that is left unused
-        return torch.compiler.disable(_require)(excess, equality)
+        return torch.compiler.disable(_require)(excess, bound, equality)
     if not (torch.is_grad_enabled() and excess.numel()):
         return excess.new_zeros(())
     if (multipliers := current()) is None:
@@ -59,7 +59,9 @@ def _require(excess: Tensor, equality: bool) -> Tensor:
     if is_captured(excess):
         raise RuntimeError("a CUDA graph would freeze a constraint's multipliers: leave it outside")
     # A recomputation is counted only if its own backward pass runs: it may be a mere repeat.
-    place = None if in_backward() else multipliers.next_place()
+    place = None if in_backward() else multipliers.rows.next_place()
+    if place is not None:
+        multipliers.rows.bounds[place] = bound
     return _Constraint.apply(excess, equality, multipliers, place)
 
 
@@ -74,6 +76,6 @@ class _Constraint(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         multipliers = ctx.multipliers
-        place = multipliers.next_place() if ctx.place is None else ctx.place
+        place = multipliers.rows.next_place() if ctx.place is None else ctx.place
         pull = multipliers.constraint_gradient(place, ctx.excess.detach(), ctx.equality, weight)
         return pull, None, None, None

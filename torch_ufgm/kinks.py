@@ -12,11 +12,7 @@ from torch.autograd import forward_ad
 
 from .binding.ranks import is_dtensor
 from .method.oracle.terms import RECORDING, Terms, current
-from .smoothing import Interval, Kink, Largest, Length
-
-
-def _kink(kind: str, shape: list[float]) -> Kink:
-    return Interval(*shape) if kind == "interval" else Largest() if kind == "max" else Length()
+from .smoothing import Kink, kink_of
 
 
 def is_captured(r: Tensor) -> bool:
@@ -45,7 +41,7 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
     multipliers.kinks += r.numel()
     if not multipliers.smoothed:
         return plain(r)
-    return _Smoothed.apply(r, plain(r), _kink(kind, list(shape)), multipliers)
+    return _Smoothed.apply(r, plain(r), kink_of(kind, list(shape)), multipliers)
 
 
 def _smoothed_gradient(multipliers: Terms, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
@@ -89,7 +85,7 @@ def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[
 def _compiled_gradient(
     r: Tensor, weight: Tensor, ticket: Tensor, kind: str, shape: list[float]
 ) -> Tensor:
-    multipliers, kink = _tickets.get(int(ticket)), _kink(kind, shape)
+    multipliers, kink = _tickets.get(int(ticket)), kink_of(kind, shape)
     if multipliers and multipliers.smoothed:
         return _smoothed_gradient(multipliers, kink, r, weight).contiguous()
     weight = weight if weight.ndim == r.ndim else weight.unsqueeze(-1)

@@ -75,6 +75,10 @@ class Options:
         """``floor`` stands in for ``eps`` if only ``rtol`` was given."""
         return max(self.eps or (floor if self.rtol else DEFAULT_EPS), self.rtol * abs(objective))
 
+    def budget(self, bytes_per_cut: int) -> int:
+        """The bytes that ``memory`` stands for."""
+        return self.memory * bytes_per_cut if isinstance(self.memory, int) else AUTO_BYTES
+
     def capacity(self, bytes_per_cut: int) -> int:
         """How many cuts to keep. A memory needs two rows: a mix, and the newest cut."""
         if self.stochastic is True:

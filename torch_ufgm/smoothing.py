@@ -13,6 +13,9 @@ from torch import Tensor
 
 from .prox.shrink import clip, onto_simplex, ratio, soft_threshold
 
+Derivative = tuple[Tensor, Tensor | None]
+"""How the maximiser moves with u: ``diag(first) − second secondᵀ`` along the last dimension."""
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -53,6 +56,9 @@ class Interval:
         inside = (alpha > self.lower).logical_and_(alpha < self.upper)
         return inside & (alpha != 0) if self.tube else inside
 
+    def jacobian(self, u: Tensor, alpha: Tensor) -> Derivative:
+        return self.inside(alpha).to(u.dtype), None
+
     def spread(self, r: Tensor) -> Tensor:
         """How far each entry is from a kink, for each unit that α can move."""
         return r.abs() / (self.upper - self.lower)
@@ -77,6 +83,10 @@ class Largest:
     def inside(self, alpha: Tensor) -> Tensor:
         return (alpha > 0) & (alpha < 1)
 
+    def jacobian(self, u: Tensor, alpha: Tensor) -> Derivative:
+        face = (alpha > 0).to(u.dtype)
+        return face, face / face.sum(-1, keepdim=True).sqrt()
+
     def spread(self, r: Tensor) -> Tensor:
         return r.amax(-1, keepdim=True) - r
 
@@ -100,6 +110,10 @@ class Length:
         short = self.value(alpha) < 1 - 8 * torch.finfo(alpha.dtype).eps
         return short.unsqueeze(-1).expand_as(alpha)
 
+    def jacobian(self, u: Tensor, alpha: Tensor) -> Derivative:
+        shrink = self.value(u).clamp_min(1).reciprocal().unsqueeze(-1)
+        return shrink.expand_as(u), alpha * shrink.sqrt() * (shrink < 1)
+
     def spread(self, r: Tensor) -> Tensor:
         return self.value(r) / 2
 
@@ -107,6 +121,17 @@ class Length:
 Kink = Interval | Largest | Length
 
 
+def kink_of(kind: str, form: list[float]) -> Kink:
+    """From plain values, which a compiled graph or a checkpoint can hold."""
+    return Interval(*form) if kind == "interval" else Largest() if kind == "max" else Length()
+
+
+def described(kink: Kink) -> tuple[str, list[float]]:
+    if isinstance(kink, Interval):
+        return "interval", [float(kink.lower), float(kink.upper), kink.tube, kink.softness]
+    return "max" if isinstance(kink, Largest) else "norm", []
+
+
 def charge(alpha: Tensor, center: Tensor, weight: Tensor, sigma: float | Tensor) -> Tensor:
     move = alpha - center
-    return move.flatten().dot((weight * move).flatten()) / (2 * sigma)
+    return move.flatten().dot((move * (weight / sigma)).flatten()) / 2

@@ -25,11 +25,11 @@ class Outcome(str, Enum):
 
 _MEANING = {
     Outcome.RUNNING: "",
-    Outcome.CERTIFIED: "",
+    Outcome.CERTIFIED: " The proof assumes that the problem is convex.",
     Outcome.STALLED: " Progress has stopped, with no proof.",
     Outcome.PRECISION_LIMIT: " Rounding hides further progress: use float64, or a looser target.",
     Outcome.BUDGET: " Call minimize again, or raise max_evals, to go on.",
-    Outcome.INFEASIBLE: " It appears that the constraints cannot be met: no price helps.",
+    Outcome.INFEASIBLE: " The constraints cannot be met: a weighted sum of them is always missed.",
 }
 
 
@@ -62,6 +62,7 @@ class Status:
             guess = (
                 f" The target was probably {met}: the estimated gap is {self.estimated_gap:.1g}."
             )
+            guess = guess if self.estimated_gap < math.inf else " Nothing shows how close it got."
         return (
             f"{self.outcome} after {self.iteration} iterations and {self.evaluations} closure "
             f"calls: objective {self.objective:.10g}, {gap}.{_MEANING[self.outcome]}{guess}"

@@ -146,7 +146,10 @@ def resume(session: Session, snapshot: Snapshot) -> None:
         return torch.cat([local(state[name]).to(like).reshape(-1) for state in snapshot.state])
 
     def record(numbers: dict[str, Any]) -> Record:
-        return Record(numbers, {name: fetch(name) for name in VECTORS}, _cloned(snapshot.own, like))
+        cuts = [local(state["cuts"]) for state in snapshot.state if "cuts" in state]
+        rows = [part.reshape(part.shape[:-1].numel(), part.shape[-1]).T for part in cuts]
+        vectors = {name: fetch(name) for name in VECTORS}
+        return Record(numbers, vectors, _cloned(snapshot.own, like), rows)
 
     solver = session.solver
     if fits and "sampler" in host:  # step sizes suit a new penalty as well as the old
@@ -160,9 +163,6 @@ def resume(session: Session, snapshot: Snapshot) -> None:
         context.anchor, context.anchored = fetch("anchor"), True
     if "run" in host:
         solver.run = Run.restored(context, record(host["run"]))
-        if memory := context.evaluator.memory:
-            for state, part in zip(snapshot.state, session.layout.split(memory.rows), strict=True):
-                part.copy_(local(state["cuts"]).movedim(-1, 0))
         if "owner" in host:
             foreign = like.new_full((), host["owner"] != session.oracle.ranks.rank)
             if session.oracle.read(foreign)[0]:
@@ -200,7 +200,8 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
     try:
         run = saved_groups[0]["run"]
         text, multipliers = (run, {}) if isinstance(run, str) else run
-        snapshot = Snapshot(migrated(json.loads(text), version), own=multipliers)
+        host, multipliers = migrated(json.loads(text), multipliers, version)
+        snapshot = Snapshot(host, own=multipliers)
         rows = capacity(snapshot.options, [p for _, p in pairs])
         _ = snapshot.status
     except (KeyError, TypeError, ValueError) as error:

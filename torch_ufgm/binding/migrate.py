@@ -1,10 +1,12 @@
-"""Older checkpoints' JSON, brought up to the present version. Their tensors need no change."""
+"""Older checkpoints, brought up to the present version. The parameters' states need no change."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-Host = dict[str, Any]
+Host = dict[str, Any]  # the JSON
+Own = dict[str, Any]  # the tensors beside it
 
 
 def _from_1(old: Host) -> Host:
@@ -40,20 +42,34 @@ def _from_1(old: Host) -> Host:
     return new
 
 
-def _from_2(host: Host) -> Host:
-    if run := host.get("run"):
-        smoother = run.get("smoother", {})
-        searching = "quasi_newton" if "point" in run.get("search", {}) else "paper"
-        run["descent"]["leader"] = "multipliers" if smoother.get("active") else searching
-        run.setdefault("multipliers", {}).update(
-            misfits=smoother.get("strikes", 0),
-            moved=smoother.get("stale", False),
-            entries=run["descent"].get("kinks", 0.0),
-        )
-    return host
+def _from_2(host: Host, own: Own) -> None:
+    if not (run := host.get("run")):
+        return
+    smoother, old = run.get("smoother", {}), run.setdefault("multipliers", {})
+    searching = "quasi_newton" if "point" in run.get("search", {}) else "paper"
+    run["descent"]["leader"] = "multipliers" if smoother.get("active") else searching
+    old["misfits"], old["moved"] = smoother.get("strikes", 0), smoother.get("stale", False)
+    old["entries"] = run["descent"].get("kinks", 0.0)
+    own["terms"] = [
+        {"center": center, "spread": spread, "alpha": center, "signed": center.amin() < 0}
+        for center, spread in zip(own.pop("centers", []), own.pop("spreads", []), strict=True)
+    ]
+    # The constraints' checksums were not taken, and no comparison with NaN shows a change.
+    run["accuracy"]["witness_level"] = math.nan
+    for point in (run["y"], run.get("search", {}).get("point", {})):
+        point.setdefault("named", {})["level"] = math.nan
+    # All rows of a constraint had one size and one price, which was in units of the objective.
+    length, unit = run["epochs"]["scale"], old.get("unit", 0.0)
+    run["rows"] = {key: old[key] for key in ("promised", "shapes") if key in old}
+    run["rows"] |= {"length": length, "slope": unit / length}
+    run["prices"] = {"stale": run.get("pricing", {}).get("stale", False)}
+    sizes = {place: size.nan_to_num(1.0) for place, size in own.pop("sizes", {}).items()}
+    own["row norms"] = {place: size / length for place, size in sizes.items()}
+    own["row prices"] = {k: price * unit / sizes[k] for k, price in own.pop("prices", {}).items()}
 
 
-def migrated(host: Host, version: int) -> Host:
-    for step in (_from_1, _from_2)[version - 1 :]:
-        host = step(host)
-    return host
+def migrated(host: Host, own: Own, version: int) -> tuple[Host, Own]:
+    host, own = _from_1(host) if version == 1 else host, dict(own)
+    if version <= 2:
+        _from_2(host, own)
+    return host, own

@@ -41,6 +41,10 @@ class ClosureOracle:
         self.refusal: Exception | None = None
         self.exact = FullPrecision(layout.params[0].device)  # entered while the method works
 
+    @property
+    def alone(self) -> bool:
+        return not self.ranks.groups
+
     def moved(self, x: Tensor) -> bool:
         return bool(self.read(self.layout.read().ne(x).any().to(x))[0])
 

@@ -11,9 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..method.steps.newton.semismooth import inverse
 from .design import CHUNK, Design
 from .model import Model
-from .solves import Map, conjugate_gradients, inverse
+from .solves import Map, conjugate_gradients
 
 FACTOR_LIMIT = 1500  # the largest matrix that is factored,
 LAST_RESORT = 5000  # unless conjugate gradients keep falling short

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -99,25 +99,12 @@ class SmoothProblem:
         self._fitted_multipliers = data.multipliers
         return Point(point.x, point.F, 0.0, Cut(-math.inf, gradient, point.cut.error)), decrement
 
-    def guess_L(self, decrement: float) -> float:
-        """About the inverse of the best step length, from a few slopes along the step."""
+    def rise(self) -> Callable[[float], float]:
+        """How much the slope along the Newton direction has risen after a step of length t."""
         d, changes = self._arguments(self.space.direction)
         rises = [term.rise(change) for term, change in zip(self.terms, changes, strict=True)]
         bend = float(d.dot(self.ridge * d))
-        low, low_slope, high, high_slope, t = 0.0, -decrement, math.inf, 0.0, 1.0
-        for _ in range(40):
-            slope = sum(rise(t) for rise in rises) + t * bend - decrement
-            if not abs(slope) > decrement / 10:
-                break
-            if slope < 0:
-                low, low_slope, high_slope = t, slope, high_slope / 2
-            else:
-                high, high_slope = t, slope
-            if high == math.inf:
-                t *= decrement / max(decrement + slope, decrement / 4)
-            else:
-                t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
-        return 1 / t
+        return lambda t: sum(rise(t) for rise in rises) + t * bend
 
     def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
         return x.cut, self.space.mirror(v, x.cut.slope, a)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..method.oracle.point import Point
+from ..method.steps.newton.semismooth import minimise
 from ..method.steps.paper.step import Epoch, attempt
 from .model import ROUNDING, Model
 from .smoothed import SmoothProblem
@@ -61,7 +62,9 @@ def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Esti
     point, _ = problem.evaluate(torch.cat([coef, model.scores(coef)]), None)
     rounds = itertools.count(1)
     while best.gap > tol:
-        point, moved = _minimise(problem, point, best, min(max_steps, best.steps + MAX_INNER_STEPS))
+        inner = _Round(problem, point, best)
+        steps, moved = minimise(inner, min(max_steps - best.steps, MAX_INNER_STEPS))
+        point, best.steps = inner.point, best.steps + steps
         # The gap costs two passes over X, and is seldom far below the multipliers' move.
         last = best.steps >= max_steps
         if last or moved <= 10 * tol * abs(point.F) or not next(rounds) % 4:
@@ -93,30 +96,35 @@ def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:
     return there if there.F <= here.F else problem.evaluate(x, None)[0]
 
 
-def _minimise(
-    problem: SmoothProblem, point: Point, run: Estimate, last_step: int
-) -> tuple[Point, float]:
-    """Step until what is left to gain is small beside the multipliers' move, which is returned."""
-    moved, unseen = 0.0, 0
-    while run.steps < last_step:
-        run.steps += 1
-        point, decrement = problem.linearise(point)
-        if not decrement > 0:
-            break
+class _Round:
+    """A ``Round`` of ``semismooth``, whose steps are the paper's in the Newton metric."""
+
+    def __init__(self, problem: SmoothProblem, point: Point, run: Estimate) -> None:
+        self.problem, self.point, self.run = problem, point, run
+
+    def linearise(self) -> float:
+        self.point, decrement = self.problem.linearise(self.point)
+        return decrement
+
+    def rise(self) -> Callable[[float], float]:
+        return self.problem.rise()
+
+    def move(self, t: float, decrement: float) -> float:
+        run, problem = self.run, self.problem
         # The metric is new, so the method restarts. An eps in proportion to the expected gain
         # makes the paper's test Armijo's.
-        run.L = problem.guess_L(decrement)
+        run.L = 1 / t
         for _ in range(MAX_BACKTRACKS):
-            epoch = attempt(problem, Epoch.at(point, 0.98 * decrement / run.L, run.L))
+            epoch = attempt(problem, Epoch.at(self.point, 0.98 * decrement / run.L, run.L))
             if epoch.steps:
-                break
+                self.point = epoch.y
+                return 1 / run.L
             run.L, run.backtracks = epoch.L, run.backtracks + 1
-        else:
-            return problem.evaluate(point.x, None)[0], moved
-        point, full = epoch.y, run.L < 1.5
-        moved = sum(term.moved() for term in problem.terms)
-        # Gains below the rounding of F still improve the multipliers, for a while.
-        unseen += decrement <= max(point.cut.error, ROUNDING**2 * run.objective)
-        if decrement <= (moved if full else moved / 100) or unseen > 8:
-            break
-    return point, moved
+        self.point = problem.evaluate(self.point.x, None)[0]
+        return 0.0
+
+    def charge(self) -> float:
+        return sum(term.moved() for term in self.problem.terms)
+
+    def rounding(self) -> float:
+        return max(self.point.cut.error, ROUNDING**2 * self.run.objective)

@@ -12,16 +12,6 @@ CG_STEPS = 500
 Map = Callable[[Tensor], Tensor]
 
 
-def inverse(matrix: Tensor) -> Map:
-    """Solves with a positive definite matrix, whose diagonal is raised if rounding hides that."""
-    for power in range(-14, 1, 2):
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not (failed != 0) | factor.diagonal().isnan().any():  # CUDA may not flag a NaN
-            break
-        matrix.diagonal().mul_(1 + 10.0**power)
-    return lambda v: torch.cholesky_solve(v.unsqueeze(1), factor).squeeze(1)
-
-
 def conjugate_gradients(
     apply: Map, precondition: Map, rhs: Tensor, done: Callable[[Tensor, Tensor], bool]
 ) -> tuple[Tensor, bool]:

@@ -10,10 +10,12 @@ import math
 
 from .context import Context
 from .iterate import Iterate
+from .notices import UNBOUNDED
 from .oracle.point import Point
 from .saved import Record, Saved, keys
 from .steps.base import Reason, Report, Step, Task, Workspace
 from .steps.multipliers import MultiplierStep
+from .steps.newton.step import NewtonStep
 from .steps.paper.epochs import PaperStep
 from .steps.paper.guard import Guard
 from .steps.quasi_newton.step import QuasiNewtonStep
@@ -21,6 +23,8 @@ from .steps.quasi_newton.step import QuasiNewtonStep
 # When the leader gives a reason, the first kind that lists it, and suits the problem, takes over.
 # If none does, the leader goes on.
 TAKES_OVER: dict[type[Step], set[Reason]] = {
+    # A small problem can be learnt outright, once the run has spent what that costs.
+    NewtonStep: {Reason.NONE, Reason.START, Reason.SMOOTH, Reason.KINKS, Reason.ROUGH},
     # Smoothing serves any number of named kinks, and constraints.
     MultiplierStep: {Reason.START, Reason.KINKS},
     # Curvature pays wherever F is smooth, and needs no convexity.
@@ -49,18 +53,30 @@ class Lead(Saved):
     def report(self) -> Report:
         report = self.leader.report()
         # A smooth F promises steady gains only if some kind of step can make use of it.
-        if report.smooth and not report.tangent and not self._successor(Reason.SMOOTH, report):
+        if report.smooth and not self.steps[QuasiNewtonStep].suits(Reason.SMOOTH, report):
             return report._replace(smooth=False)
         return report
 
     def advance(self, task: Task) -> None:
         iterate, before = self.iterate, self.iterate.y
-        self._follow(self.leader.advance(task))
+        reason = self.leader.advance(task)
+        report = self.report()
+        for step in self.steps.values():
+            step.observe(report)
+        self._follow(reason)
         if self.guard and self.assumptions.convex:
             anchor, begun = self.context.anchor, self.workspace.begun
             iterate.offer(self.guard.take_share(anchor, iterate.y, iterate.target, begun))
         self._keep_to_the_set(before)
-        self._check_bounded(before)
+        if not self.evaluator.terms.rows.promised:
+            self._check_bounded(before)
+
+    def reprice(self, y: Point) -> None:
+        """Go on from y, at new prices for the constraints."""
+        self.iterate.resume(y)
+        self.leader.repriced()
+        if self.guard:
+            self.guard.A = 0.0
 
     def start_afresh(self, L: float | None = None) -> None:
         """Go on from y with a long step, as a new run would."""
@@ -104,12 +120,12 @@ class Lead(Saved):
         self._hand_to(self.paper)
         self.iterate.resume(self.evaluator.sharp(self.iterate.y))
 
-    def _successor(self, reason: Reason | None, before: Report) -> Step | None:
+    def _successor(self, reason: Reason, before: Report) -> Step | None:
         steps = (self.steps[kind] for kind, reasons in TAKES_OVER.items() if reason in reasons)
-        return next((step for step in steps if step.suits(before)), None)
+        return next((step for step in steps if step.suits(reason, before)), None)
 
-    def _follow(self, reason: Reason | None) -> None:
-        if reason and (step := self._successor(reason, self.leader.report())):
+    def _follow(self, reason: Reason) -> None:
+        if step := self._successor(reason, self.report()):
             self._hand_to(step)
 
     def _hand_to(self, step: Step) -> None:
@@ -132,10 +148,7 @@ class Lead(Saved):
         F, finfo = self.iterate.y.F, self.iterate.finfo
         far = self.leader.report().distance * finfo.eps**2 > self.iterate.scale / 4
         if (far and F < before.F) or -math.sqrt(finfo.max) > F:
-            raise RuntimeError(
-                f"the objective appears to be unbounded below: the loss has fallen to {F:.3g} "
-                "and the parameters keep growing. Check its sign, or add a penalty or a bound."
-            )
+            raise RuntimeError(UNBOUNDED.format(F))
 
     def save(self, record: Record) -> None:
         record.numbers[self.SECTION] = {"begun": self.workspace.begun, "leader": self.leader.NAME}

@@ -2,6 +2,11 @@
 
 from enum import Enum
 
+UNBOUNDED = (
+    "the objective appears to be unbounded below: the loss has fallen to {:.3g} "
+    "and the parameters keep growing. Check its sign, or add a penalty or a bound."
+)
+
 
 class Notice(Enum):
     NO_VALUE = (
@@ -38,6 +43,20 @@ class Notice(Enum):
         "The closure's gradients contradict its values: the loss is not convex, its gradient "
         "is wrong (clipped, scaled or detached), or its arithmetic is noisy (autocast, TF32). "
         "The run goes on as a descent method, with no certificate and no guarantee."
+    )
+    CONSTRAINT_NOT_CONVEX = (
+        "The closure's gradients contradict its values: the loss or a constraint is not convex "
+        "(at_most needs a convex value, at_least a concave one and equal an affine one), or the "
+        "gradient is wrong. Beside a constraint, scale the loss before backward, not the gradient "
+        "after it. The run goes on locally, with no certificate and no guarantee."
+    )
+    CURVED_EQUALITY = (
+        "The value of an equality constraint is not affine, so the problem is not convex. The run "
+        "looks for a local solution, with no certificate and no guarantee."
+    )
+    COARSE_VIOLATION = (
+        "A constraint is met only to max_violation, which is coarse beside the constraint's own "
+        "size: see status.violation. Lower max_violation, or scale the constraint up."
     )
     BLOCKED = (
         "The line search finds no useful step: the loss is not finite near the parameters, or "

@@ -16,7 +16,7 @@ def polish(run: Run) -> None:
     """Move to the output of a mirror step from y, if that costs no accuracy that matters."""
     iterate, evaluator, report = run.iterate, run.context.evaluator, run.lead.report()
     y, target = run.y, iterate.target
-    if run.tally.outcome is not Outcome.RUNNING and not iterate.feasible:
+    if run.evidence.infeasible or not (run.tally.outcome is Outcome.RUNNING or iterate.feasible):
         return  # the ending has spoken of this point's violation
     certified = run.tally.outcome is Outcome.CERTIFIED
     assumptions, gap = run.context.assumptions, run.proof.gap

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 from ..status import Outcome
+from .constraints.evidence import Evidence
+from .constraints.pricing import Pricing
 from .context import Context
 from .ending.verdict import Ending
 from .iterate import Iterate
 from .lead import Lead
 from .oracle.point import Point
-from .pricing import Pricing
 from .proof.bound import Proof
 from .saved import Record, Saved
 
@@ -17,8 +20,8 @@ class Run:
     def __init__(self, context: Context, y: Point, scale: float) -> None:
         self.context, self.tally, self.iterate = context, context.tally, Iterate(context, y, scale)
         self.lead = Lead(context, self.iterate)
-        self.pricing = Pricing(record=y.named.violation)
-        self.proof = Proof(self.lead)
+        self.pricing, self.proof = Pricing(self.lead), Proof(self.lead)
+        self.evidence = Evidence(self.lead, self.proof.certifier)
         self.ending = Ending(self.proof, cold=not self.tally.iteration)
 
     @property
@@ -27,8 +30,12 @@ class Run:
 
     def advance(self) -> None:
         """One iteration. If the closure raises, y stays where it was."""
+        if self.evidence.infeasible:  # only another closure can change that
+            self.context.assumptions.check_witness()
+            self.tally.outcome = Outcome.INFEASIBLE
+            return
         self.proof.provisional_noise = 0.0
-        if self.pricing.adjust(self.lead):  # the objective has jumped; the bound still holds
+        if self.pricing.adjust():  # the objective has jumped; the bound still holds
             self.ending = Ending(self.proof, cold=False)
         with self.lead.paper.undone_on_error():
             self.tally.outcome = self._iterate(self.y, self.tally.outcome)
@@ -42,16 +49,27 @@ class Run:
             proof.doubt_multipliers(for_good=not terms.usable)
         proof.check(before)
         if not misfit:
+            calls = self.context.evaluator.calls
             proof.improve()
+            self.ending.progress.marked += self.context.evaluator.calls - calls  # no step had those
         if so_far is not Outcome.RUNNING and self.y is not before:
             proof.allow_for_kinks()
-        if self.pricing.hopeless and not self.iterate.feasible:
+        if terms.rows.promised and self.evidence.look():
+            proof.best = -math.inf  # there is no optimum to be close to
             return Outcome.INFEASIBLE
-        return self.ending.decide(so_far)
+        return self.ending.decide(so_far, self.pricing.insist)
 
     def _parts(self) -> list[Saved]:
         oracle = self.context.evaluator, self.context.assumptions
-        return [self.iterate, *oracle, self.lead, self.pricing, self.proof, self.ending]
+        return [
+            self.iterate,
+            *oracle,
+            self.lead,
+            self.pricing,
+            self.evidence,
+            self.proof,
+            self.ending,
+        ]
 
     def saved(self) -> Record:
         record = Record()
@@ -71,4 +89,4 @@ class Run:
     def forget_multipliers(self) -> None:
         """Some rank was given another's. They start again; the cuts still hold."""
         terms = self.context.evaluator.terms
-        terms.complete, terms.moved, self.pricing.stale = False, True, terms.promised > 0
+        terms.complete, terms.moved, self.pricing.stale = False, True, terms.rows.promised > 0

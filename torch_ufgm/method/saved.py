@@ -38,6 +38,7 @@ class Record:
     # As large as x. There are always the same seven; "origin", "v" and "model" are the leader's.
     vectors: dict[str, Tensor] = field(default_factory=dict)
     own: dict[str, Any] = field(default_factory=dict)  # tensors of any shape, of one rank
+    rows: list[Tensor] = field(default_factory=list)  # when loading: the memory's, in slices
 
 
 class Saved:

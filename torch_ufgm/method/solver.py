@@ -9,11 +9,11 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..status import Outcome, Status
+from .constraints.units import measure_units
 from .context import Context
 from .notices import Notice
 from .oracle.assumptions import CHECKS_AFTER_A_CHANGE, Changed
 from .polish import TRIES, polish
-from .pricing import with_first_prices
 from .run import Run
 from .steps.stochastic import Stochastic
 
@@ -67,14 +67,13 @@ class Solver:
         )
 
     def multipliers(self) -> list[Tensor]:
-        if not (self.run and (shapes := self.evaluator.terms.shapes)):
+        if not (self.run and self.evaluator.terms.rows.shapes):
             return []
         if not self.evaluator.memory:
             raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
         flat = self.run.ending.duals()
         assert flat is not None
-        parts = flat.split([math.prod(shape) for shape in shapes])
-        return [part.reshape(shape).clone() for part, shape in zip(parts, shapes, strict=True)]
+        return [part.clone() for part in self.evaluator.terms.rows.split(flat)]
 
     def forget(self) -> None:
         self.run, self.sampler, self.context.tally.outcome = None, None, Outcome.RUNNING
@@ -92,8 +91,8 @@ class Solver:
             self.context.anchor, self.context.anchored = x, True
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
         scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.terms
-        if multipliers.promised and math.inf > y.F:
-            y = with_first_prices(self.evaluator, y, scale)
+        if multipliers.rows.promised and math.inf > y.F:
+            y, scale = measure_units(self.context, y), multipliers.rows.length
         if math.inf == y.F:
             raise self.evaluator.oracle.refusal or ValueError(
                 "the loss or its gradient is not finite at the current parameters: start inside "
@@ -138,7 +137,7 @@ class Solver:
         """Before a new ``minimize``: F may have changed meanwhile, or stopped changing."""
         if run := self.run:
             try:
-                self.assumptions.check_unchanged(run.y.x, run.y.loss)
+                self.assumptions.check_unchanged(run.y)
             except Changed as change:
                 self._changed(run, change)
         elif self.sampler and self.sampler.watches and self.assumptions.repeats(self.sampler.y):
@@ -168,7 +167,7 @@ class Solver:
             self.assumptions.checks_due > 0,
             CHECKS_AFTER_A_CHANGE,
         )
-        may_sample = self.options.stochastic == "auto" and not self.evaluator.terms.promised
+        may_sample = self.options.stochastic == "auto" and not self.evaluator.terms.rows.promised
         # Only batches explain a loss that is no longer finite where it was.
         sampling = may_sample and (keeps_changing or math.inf == change.F)
         self.begin(run.y.x, sampling)

@@ -78,6 +78,10 @@ class Block:
         """A point of the domain near z, from which the method can start."""
         return self.geometry._start(self.op, z)
 
+    def nearest(self, z: Tensor) -> Tensor:
+        """The Euclidean projection onto the domain."""
+        return self.op._nearest(z)
+
     def value(self, x: Tensor) -> Tensor:
         return self.op._value(x)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .shrink import ratio
 
+PRIME = 1_000_003
 CHUNK = 1 << 22  # entries of the rows that one product may copy
 
 Coupling = Callable[[Tensor], Tensor]
@@ -91,11 +92,20 @@ def spectral(z: Tensor, left: Tensor, values: Tensor, right: Tensor, kept: Tenso
     return Jacobian(torch.zeros_like(z), coupling)
 
 
+def _hashed(like: Tensor, first: int) -> Tensor:
+    """Fixed, random-looking integers below ``PRIME`` that leave torch's generator alone."""
+    index = torch.arange(first, like.numel() + first, device=like.device) % PRIME
+    return (index * index * 7919 % PRIME * 104_729 % PRIME).reshape(like.shape)
+
+
 def signs(like: Tensor) -> Tensor:
-    """A fixed, random-looking tensor of ±1 that leaves torch's generator alone."""
-    index = torch.arange(1, like.numel() + 1, device=like.device) % 1_000_003
-    bits = index * index * 7919 % 1_000_003 * 104_729 % 1_000_003 % 2
-    return (2 * bits - 1).to(like.dtype).reshape(like.shape)
+    return (2 * (_hashed(like, 1) % 2) - 1).to(like.dtype)
+
+
+def scattered(like: Tensor, seed: int) -> Tensor:
+    """Entries that look uniform, with a mean of 0 and a variance of 1."""
+    drawn = _hashed(like, 1 + 54_321 * (seed + 1))
+    return ((drawn * drawn % PRIME).to(like.dtype) / PRIME - 0.5) * math.sqrt(12)
 
 
 def probed(prox: Callable[[Tensor], Tensor], z: Tensor, x: Tensor, separable: bool) -> Jacobian:

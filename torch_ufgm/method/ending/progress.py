@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from ..saved import Saved, keys
 
 MARKED_GAIN = 0.1  # of the target
+MARKED_FALL = 0.5  # of the accuracy, where multipliers make it fall slowly but steadily
 MARKED_NARROWING = 0.9  # of the gap
 PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps is this share of it
 SLOW_AIM = 6  # until then, patience is this many times longer
@@ -62,9 +63,9 @@ class Progress(Saved):
         if not self.history or calls - self.history[-1][0] > (calls - self.begun) / HISTORY_SPACING:
             self.history.append([calls, min(objective, self.objective)])
 
-    def note_aim(self, calls: int, promised: float) -> None:
+    def note_aim(self, calls: int, promised: float, smooth: bool) -> None:
         """A fall of the search's aim is progress where a proof or y itself can lag behind it."""
-        if promised < MARKED_GAIN * self.promised:
+        if promised < (MARKED_GAIN if smooth else MARKED_FALL) * self.promised:
             self.marked, self.promised = calls, promised
 
     def wants_retry(self, calls: int, wait: float, target: float) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -10,12 +11,14 @@ from ...status import Outcome
 from ..notices import Notice
 from ..proof.bound import IN_NOISE, Proof
 from ..saved import Record, Saved, keys
-from .progress import RETRY_AFTER, Progress, patience
+from ..steps.base import Report
+from .progress import PAST_TARGET, RETRY_AFTER, Progress, patience
 
 BLOCKED_SHARE = 0.2  # of recent trials. If more failed close by, the loss's domain is in the way
 # A target is large beside a descent of fewer than this many: if it is the default, and if not.
 ROUGH_DEFAULT, ROUGH_CHOSEN = 1000, 20
 FAR = 0.1  # a run that moved x by this share of its length did not start at the answer
+COARSE = 1e-3  # of x's length: a point this far from a constraint's bound does not meet it
 STEEP = 64  # targets, which a straight slope could gain over x's length
 GIVEN_UP = Outcome.STALLED, Outcome.PRECISION_LIMIT
 
@@ -38,6 +41,8 @@ class Ending(Saved):
         self.duals_before_retry: Tensor | None = None
 
     def estimated_gap(self) -> float:
+        if not self.assumptions.convex:  # its gains say nothing of minima elsewhere
+            return math.inf
         return self._estimate(self.context.tally.outcome in GIVEN_UP)
 
     def _estimate(self, stalled: bool) -> float:
@@ -45,25 +50,31 @@ class Ending(Saved):
         return min(max(guess, self.proof.noise), self.proof.gap)
 
     def duals(self) -> Tensor | None:
-        """The constraints' multipliers: the search's, or else the mix that the last step used."""
+        """The constraints' multipliers: a certificate's, the leader's own, or its last mix's."""
+        if self.proof.duals is not None and self.proof.suffices:
+            return self.proof.duals
         progress, report, memory = self.progress, self.lead.report(), self.evaluator.memory
         if progress.retried_at and progress.retried - progress.objective <= self.iterate.target:
             return self.duals_before_retry  # a fresh start that finds nothing only blurs them
         if report.tangent:
             return report.tangent.point.duals
-        mixed = memory.mixed_duals() if memory else None
+        mixed = memory.mixed_duals(memory.weights) if memory else None
         return self.iterate.y.duals if mixed is None else mixed
 
-    def decide(self, so_far: Outcome) -> Outcome:
+    def decide(self, so_far: Outcome, last_resort: Callable[[], bool]) -> Outcome:
+        """``last_resort`` is tried before giving up, and says whether it has changed anything."""
         calls = self.evaluator.calls
         if self.proof.suffices and so_far is Outcome.CERTIFIED:
             return so_far
         if self.proof.suffices and self.proof.survives_challenge():
             self._weigh_target(self.estimated_gap())
+            self._weigh_violation()
             return Outcome.CERTIFIED
         if self._goes_on(calls):
             return Outcome.RUNNING
-        return so_far if so_far in GIVEN_UP else self._give_up()
+        if so_far in GIVEN_UP:
+            return so_far
+        return Outcome.RUNNING if last_resort() else self._give_up()
 
     def _goes_on(self, calls: int) -> bool:
         report, progress, goal = self.lead.report(), self.progress, self.iterate.goal
@@ -71,8 +82,11 @@ class Ending(Saved):
         progress.note(calls, self.iterate.y.objective, gap, report.accuracy, goal, noise)
         provable = self.assumptions.convex and (self.proof.certifier.possible or gap < math.inf)
         if report.tangent and (provable or not report.smooth):
-            progress.note_aim(calls, max(report.accuracy, self.iterate.least_eps))
-        if report.stuck:
+            progress.note_aim(calls, max(report.accuracy, self.iterate.least_eps), report.smooth)
+        if report.busy:
+            progress.marked = calls
+            return True
+        if report.stuck or self._arrived(report, provable):
             return False
         wait = self._patience(calls, provable, gap < math.inf)
         if self.lead.can_retry and progress.wants_retry(calls, wait, goal):
@@ -80,6 +94,15 @@ class Ending(Saved):
             return True
         aim = progress.aim if report.smooth else report.accuracy
         return not progress.has_stalled(calls, wait, aim, goal, noise)
+
+    def _arrived(self, report: Report, provable: bool) -> bool:
+        """Whether the gradient is so small that waiting could bring neither a gain nor a proof."""
+        iterate, point = self.iterate, report.point
+        done = report.settled or (not provable and report.accuracy <= PAST_TARGET * iterate.goal)
+        if not (done and report.tangent and iterate.feasible and self.assumptions.convex):
+            return False
+        alike = abs(point.objective - iterate.y.objective) <= iterate.target
+        return alike and not self._on_a_slope(STEEP if report.settled else 1)
 
     def _patience(self, calls: int, provable: bool, bounded: bool) -> float:
         spent, smooth = self.progress.marked - self.progress.begun, self.lead.report().smooth
@@ -89,12 +112,12 @@ class Ending(Saved):
             return patience(spent, False, provable, bounded)
         return wait
 
-    def _on_a_slope(self) -> bool:
-        """Whether the gradient leaves room for a gain far above the target, within x's length."""
+    def _on_a_slope(self, targets: float = STEEP) -> bool:
+        """Whether the gradient leaves room for a gain of so many targets, within x's length."""
         point = self.lead.report().point
         size = max(*self.evaluator.lengths(point.x), self.iterate.scale)
         slope = self.evaluator.gradient_length(point, size / (point.steepness or 1.0))
-        return slope * size > STEEP * max(self.iterate.goal, self.proof.noise)
+        return slope * size > targets * max(self.iterate.goal, self.proof.noise)
 
     def _retry(self, calls: int) -> None:
         """Before giving up, try what a user's ``warm_restart`` would."""
@@ -116,6 +139,8 @@ class Ending(Saved):
         self._weigh_target(estimate := self._estimate(stalled=True))
         if not iterate.feasible:
             self.context.warn(Notice.VIOLATED)
+        else:
+            self._weigh_violation()
         unprovable = iterate.target < proof.gap < math.inf and iterate.target < blur
         limited = (iterate.goal < 2 * proof.noise or unprovable) and estimate <= blur
         return Outcome.PRECISION_LIMIT if limited else Outcome.STALLED
@@ -125,6 +150,14 @@ class Ending(Saved):
         y, failing = self.iterate.y, self.evaluator.failures > 2 * BLOCKED_SHARE
         left = min(self.proof.gap, y.steepness * self.iterate.scale + abs(y.reported - y.loss))
         return (self.lead.report().stuck or self.blocked or failing) and left > negligible
+
+    def _weigh_violation(self) -> None:
+        """Warn if a constraint's whole scale is so small that ``max_violation`` says little."""
+        y, rows = self.iterate.y, self.evaluator.terms.rows
+        if y.named.distance and y.named.distance > COARSE * max(
+            *self.evaluator.lengths(y.x), rows.length
+        ):
+            self.context.warn(Notice.COARSE_VIOLATION)
 
     def _weigh_target(self, estimate: float) -> None:
         """Warn if the objective's whole scale is so small that ``eps`` says little."""

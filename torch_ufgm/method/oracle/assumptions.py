@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...prox.jacobian import signs
+from ...prox.jacobian import scattered, signs
 from ..notices import Notice
 from ..saved import Record, Saved, keys
 from .evaluator import Evaluator
@@ -22,6 +22,7 @@ CHECKS_AFTER_A_CHANGE = 3  # after F changed, this many steps in a row must find
 REPEATABLE = 16  # two calls at one point may differ by this many roundings, as sums are reordered
 HARMLESS = 0.1  # a contradiction below this share of the target is discounted, not looked into
 NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
+FAR_RADII = 0.5, 2.0, 8.0  # times each entry of x
 PROBE_GAIN = 4  # a probe aims this many times lower than it must get,
 AIMS = 4  # and takes this many proxes to find the step for that
 
@@ -34,7 +35,10 @@ class Changed(Exception):
 
 
 class Assumptions(Saved):
-    SECTION, KEYS = "accuracy", keys("witness_F witnessed slack noise measured hidden")
+    SECTION, KEYS = (
+        "accuracy",
+        keys("witness_F witness_level witnessed slack noise measured hidden"),
+    )
     BELIEFS = keys("convex convex_domain", wary="checks_due")  # these outlast a run
 
     def __init__(self, evaluator: Evaluator, warn: Callable[[Notice], None]) -> None:
@@ -46,12 +50,16 @@ class Assumptions(Saved):
 
     def begin(self, y: Point) -> None:
         """What was known of the last F's values does not carry over."""
-        self.witness, self.witness_F = y.x, y.loss  # an early point, where F is checked again
+        self._watch(y)
         self.witnessed = False  # the witness is no longer x₀, which is often 0, where changes hide
         self.slack = REPEATABLE * y.cut.error  # an answer may be this far off, however small
         self.noise = 0.0  # how far F's values are off beyond their rounding
         self.measured = False
         self.hidden = 0.0  # how far rounding may have lowered the value at y, as last measured
+
+    def _watch(self, y: Point) -> None:
+        """The witness is an early point, where F is checked again."""
+        self.witness, self.witness_F, self.witness_level = y.x, y.loss, y.named.level
 
     def in_doubt(self, target: float, aim: float) -> bool:
         """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
@@ -60,17 +68,22 @@ class Assumptions(Saved):
 
     def check_before_step(self, y: Point, ended: bool) -> None:
         if self.checks_due:
-            self.check_unchanged(y.x, y.loss)
+            self.check_unchanged(y)
             self.checks_due -= 1
         elif ended:
             self.check_witness()
 
     def check_witness(self) -> None:
-        self.check_unchanged(self.witness, self.witness_F)
+        self._check_at(self.witness, self.witness_F, self.witness_level)
 
-    def check_unchanged(self, x: Tensor, F: float) -> None:
+    def check_unchanged(self, point: Point) -> None:
+        self._check_at(point.x, point.loss, point.named.level)
+
+    def _check_at(self, x: Tensor, loss: float, level: float) -> None:
         again = self.evaluator.value(x)
-        if not abs(again.loss - F) <= REPEATABLE * again.cut.error + self.slack + self.noise:
+        same = abs(again.loss - loss) <= REPEATABLE * again.cut.error + self.slack + self.noise
+        rounding = REPEATABLE * self.evaluator.oracle.precision * math.sqrt(level)
+        if not same or abs(again.named.level - level) > rounding:
             raise Changed(again.F)
 
     def repeats(self, x: Tensor) -> bool:
@@ -82,16 +95,17 @@ class Assumptions(Saved):
         evaluator = self.evaluator
         if not self.in_doubt(target, aim):
             if not self.witnessed and self.witness_F != y.loss and y.steepness:
-                self.witness, self.witness_F, self.witnessed = y.x, y.loss, True
+                self._watch(y)
+                self.witnessed = True
             return True
         # Once F is known to be nonconvex, a call to see if it has changed is worth it only if the
         # step gained nothing.
         if self.convex or not y.F < before.F:
-            self.check_unchanged(before.x, before.loss)
+            self.check_unchanged(before)
         if self.convex and self.witness_F != before.loss:
             self.check_witness()
         if self.convex and not self.witnessed and (suspect := evaluator.suspect):
-            self.check_unchanged(suspect.x, suspect.loss)  # at zero, all batches may agree
+            self.check_unchanged(suspect)  # at zero, all batches may agree
         holds = self.convex and self.explains(evaluator.overshoot, y)
         evaluator.overshoot, evaluator.suspect = 0.0, None
         return holds
@@ -110,8 +124,9 @@ class Assumptions(Saved):
         return fits
 
     def refute(self) -> None:
-        self.convex = False
-        self.warn(Notice.CLAMPED if self.evaluator.clamped else Notice.NOT_CONVEX)
+        self.convex, constrained = False, self.evaluator.terms.rows.promised
+        notice = Notice.CONSTRAINT_NOT_CONVEX if constrained else Notice.NOT_CONVEX
+        self.warn(Notice.CLAMPED if self.evaluator.clamped else notice)
 
     def check_before_ending(self, y: Point, gap: float) -> None:
         self.check_witness()
@@ -130,6 +145,17 @@ class Assumptions(Saved):
         base, origin = self.evaluator.sharp(y), self.space.start(y.x * NEAR_ORIGIN)
         self.evaluator.trial(origin, base, centers=[origin, y.x])
         return y if (best := self.probe(base, doubt, step)) is base else best
+
+    def look_far(self, y: Point, length: float) -> None:
+        """Call far from y. A curve fit is often convex near its minimum, and nowhere else."""
+        evaluator, base = self.evaluator, self.evaluator.sharp(y)
+        size = y.x.abs().where(y.x != 0, length / math.sqrt(self.space.size))
+        for seed, way in enumerate((1, -1)):
+            last, move = base, scattered(y.x, seed) * size
+            for radius in FAR_RADII:
+                x = self.space.start(y.x.add(move, alpha=way * radius))
+                if math.inf == (last := evaluator.trial(x, last, centers=[x, y.x]).point).F:
+                    break
 
     def probe(self, y: Point, doubt: float, step: float) -> Point:
         """The better of y and a point on its own prox path, which no stale cut can mislead.

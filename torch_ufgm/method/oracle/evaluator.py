@@ -14,7 +14,7 @@ from ..composite import Composite
 from ..saved import Record, Saved, keys
 from .memory import Memory
 from .point import NOTHING_NAMED, Cut, Point, Reading
-from .terms import Terms
+from .terms import Mode, Terms
 
 ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
 TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
@@ -36,7 +36,12 @@ class Oracle(Protocol):
     evaluations: int
     precision: float  # the machine epsilon of its answers
     shards: int
+    limit: float  # the count of evaluations that the budget allows
     refusal: Exception | None  # why torch rejected the last point, if it did
+
+    @property
+    def alone(self) -> bool:
+        """Whether no other process shares the problem."""
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """F(x), to be passed through ``read``, and a subgradient."""
@@ -114,7 +119,7 @@ class Evaluator(Saved):
         *scalars: Tensor,
         centers: Sequence[Tensor] = (),
         remember: bool = True,
-        smoothed: bool = False,
+        mode: Mode = Mode.PLAIN,
     ) -> Answer:
         """Try x, coming from ``base``. F is inf if the answer is of no use.
 
@@ -125,9 +130,7 @@ class Evaluator(Saved):
             if apart < stride / 4:  # a retry would only raise again
                 return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * len(scalars))
         try:
-            answer = self._ask(
-                x, base, scalars, centers, self.memory if remember else None, smoothed
-            )
+            answer = self._ask(x, base, scalars, centers, self.memory if remember else None, mode)
         except Exception:
             self.raised_at.append(x)
             raise
@@ -137,13 +140,13 @@ class Evaluator(Saved):
         self.failures += (failed - self.failures) / FAILURE_CALLS
         return answer
 
-    def value(self, x: Tensor, remember: bool = False, smoothed: bool = False) -> Point:
+    def value(self, x: Tensor, remember: bool = False, mode: Mode = Mode.PLAIN) -> Point:
         """A call with nothing to compare it with."""
-        return self._ask(x, None, (), (), self.memory if remember else None, smoothed).point
+        return self._ask(x, None, (), (), self.memory if remember else None, mode).point
 
     def sharp(self, point: Point) -> Point:
         """The point with a true tangent."""
-        return self.value(point.x) if point.smooth != point.F else point
+        return self.value(point.x) if point.named.shortfall or point.named.charge else point
 
     def _ask(
         self,
@@ -152,9 +155,9 @@ class Evaluator(Saved):
         scalars: Sequence[Tensor],
         centers: Sequence[Tensor],
         memory: Memory | None,
-        smoothed: bool,
+        mode: Mode,
     ) -> Answer:
-        with self.terms.recording(smoothed):
+        with self.terms.recording(mode):
             F, g = self.oracle(x)
         terms = g * x
         own = [F, self.space.value(x), terms.sum(), terms.abs_().sum(), g.dot(g)]
@@ -174,7 +177,12 @@ class Evaluator(Saved):
             if math.isinf(named.violation) and math.isfinite(value + named.penalty):
                 raise RuntimeError(LEFT_OUT)
 
-        size += abs(value) + named.penalty + (0.0 if math.isnan(psi) else abs(psi))
+        size += (
+            abs(value)
+            + named.penalty
+            + abs(named.shortfall)
+            + (0.0 if math.isnan(psi) else abs(psi))
+        )
         value, height = value + named.penalty, height + named.shortfall
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
         # A wild trial's rounding alone exceeds all that can be gained, so its cut would only harm.
@@ -189,11 +197,10 @@ class Evaluator(Saved):
         point = Point(x, value, psi, cut, math.sqrt(steepness), named, self.terms.flat_duals())
         if base:
             change = value - base.F
-            excess = max(
-                leaving - change - base.named.shortfall, change - arriving - named.shortfall
-            )
-            self._note(point, excess, cut.error + base.cut.error)
-        if memory and named.faults:
+            below = leaving - change - base.named.shortfall if base.named.pressure <= 1 else 0.0
+            above = change - arriving - named.shortfall if named.pressure <= 1 else 0.0
+            self._note(point, max(below, above), cut.error + base.cut.error)
+        if memory and (named.faults or named.pressure > 1):
             memory.abandon()
         elif memory:
             memory.commit(products, cut, point.duals)
@@ -203,14 +210,10 @@ class Evaluator(Saved):
         return Answer(point, leaving, arriving, rest)
 
     def _reading(self) -> list[Tensor]:
-        terms = self.terms
-        if not terms.spoke:
+        if not (reading := self.terms.reading()):
             return []
-        violation = terms.violation()
-        if len(terms.duals) < terms.promised:
-            violation = violation + math.inf
-        # Like the loss, these are averaged over the ranks.
-        return [terms.sums() / self.oracle.shards, self.oracle.largest(violation)]
+        sums, maxima = reading  # like the loss, the sums are averaged over the ranks
+        return [sums / self.oracle.shards, self.oracle.largest(maxima)]
 
     def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.

@@ -42,8 +42,6 @@ class Memory(Saved):
 
     def __init__(self, rows: Tensor, space: Composite, read: Callable[..., np.ndarray]) -> None:
         self.rows, self.read, self.limit = rows, read, len(rows)
-        self.room = len(rows)  # the limit while no rows are lent
-        self.reclaim: Callable[[], None] = lambda: None  # takes back those that are
         # Products of slopes lose half the digits, which float32 cannot spare on unscaled data.
         self.dtype = widest(rows) if space.size <= NARROW else rows.dtype
         self.spans = [block.span for block in space.blocks]
@@ -88,8 +86,8 @@ class Memory(Saved):
         usual = USUAL_ERROR * np.sort(errors)[(self.count - 1) // 2]
         return self.offsets[: self.count] - np.maximum(errors - usual, 0.0)
 
-    def mixed_duals(self) -> Tensor | None:
-        return _mean(self.duals, self.weights.tolist())
+    def mixed_duals(self, weights: np.ndarray) -> Tensor | None:
+        return _mean(self.duals[: len(weights)], weights.tolist())
 
     def products(self, x: Tensor) -> np.ndarray:
         """⟨slope, x⟩ for each block and each cut. The Gram matrices are complete afterwards."""
@@ -155,10 +153,6 @@ class Memory(Saved):
     def touch(self, weights: np.ndarray) -> None:
         self.last_used[: len(weights)][weights > 0] = self.clock
 
-    def keep(self, calls: int) -> None:
-        """Keep the newest cut for this many calls longer than an unused one."""
-        self.last_used[self.newest] += calls
-
     def confine(self, limit: int) -> None:
         """Leave all rows from ``limit`` on to others."""
         self.inconsistent, self.limit = True, limit
@@ -214,6 +208,7 @@ class Memory(Saved):
 
     def load(self, record: Record) -> None:
         super().load(record)
+        torch.cat([part.to(self.rows) for part in record.rows], 1, out=self.rows)
         saved, k = record.numbers.get(self.SECTION, {}), self.count
         self.stale[:k] = True
         for key in saved.keys() & self.PER_CUT:

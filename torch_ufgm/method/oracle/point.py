@@ -18,13 +18,15 @@ class Reading(NamedTuple):
     charge: float = 0.0  # for the multipliers' move from their centres
     penalty: float = 0.0  # the part of F that is the price of violations
     faults: float = 0.0  # above zero if a weight was negative, or the terms had changed
-    pinched: float = 0.0  # above zero if a constraint's multipliers came near its price
+    level: float = 0.0  # a checksum of the constraints' values
     violation: float = 0.0  # the largest
+    distance: float = 0.0  # the same, with each row's over the length of its gradient
+    pressure: float = 0.0  # the largest multiplier over its price. Above 1, the cut may exceed F
     loss: float = 0.0  # F without the penalty, which may be far larger
 
 
 NOTHING_NAMED = Reading()
-READING = keys("shortfall charge penalty faults pinched violation loss")
+READING = keys("shortfall charge penalty faults level violation distance pressure loss")
 
 
 @dataclass(frozen=True)

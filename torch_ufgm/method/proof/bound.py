@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 from ...status import Outcome
 from ..lead import Lead
 from ..notices import Notice
 from ..oracle.noise import measure_kinks, measure_noise
 from ..oracle.point import Point
-from ..saved import Saved, keys
+from ..saved import Record, Saved, keys
 from ..steps.base import Mix, Report, Task
 from .certificate import Ball, Certifier
 
@@ -18,6 +20,8 @@ CALLS_NEAR_THE_END = 4
 # Beside quasi-Newton steps a bound is dear, so it also waits for the run's age over this.
 AGE_PER_BOUND, AGE_NEAR_THE_END = 2, 16
 REST = 2  # after probes fail, this many times their calls pass before the next
+FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double the run's
+UNDERPRICED = 1000  # F at a point that misses a constraint may be too low by this many penalties
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
 LIGHTER_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
@@ -35,6 +39,7 @@ class Proof(Saved):
         self.assumptions, self.options = self.context.assumptions, self.context.options
         self.best = -math.inf  # allows for rounding, but not for noise
         self.provisional_noise = 0.0  # the allowance for noise at the y where the budget ran out
+        self.duals: Tensor | None = None  # the constraints' multipliers that give that bound
         self.tried_at = self.probed_at = self.begun = self.evaluator.calls
 
     @property
@@ -64,7 +69,10 @@ class Proof(Saved):
 
     @property
     def suffices(self) -> bool:
-        return self.gap <= self.iterate.target and self.iterate.feasible
+        iterate = self.iterate
+        # An objective far below the bound has been bought with a violation.
+        bought = self.best - iterate.y.objective > iterate.target + 2 * self.noise
+        return self.gap <= iterate.target and iterate.feasible and not bought
 
     def task(self) -> Task:
         y, target, space = self.iterate.y, self.iterate.target, self.evaluator.space
@@ -94,6 +102,8 @@ class Proof(Saved):
         if self.suffices and self.options.optimal_value is None:
             doubt = max(self.gap, self.iterate.target / 2)  # a smaller gain could pass for noise
             self.iterate.offer(self.assumptions.challenge(y, doubt, 1 / self.lead.report().L))
+            if self.certifier.unpenalised:
+                self.assumptions.look_far(y, self.iterate.scale)
             self.check(y)
         self.allow_for_kinks()
         return self.suffices
@@ -118,11 +128,14 @@ class Proof(Saved):
         if not assumptions.review(before, self.iterate.y, target, self.lead.report().accuracy):
             self._contradicted(before)
         y = self.iterate.y
-        ceiling = y.objective + IN_NOISE * self.noise + assumptions.slack + target
+        if not self.iterate.feasible:  # its objective may be below the optimal value
+            return
+        highest = y.objective + UNDERPRICED * y.named.penalty
+        ceiling = highest + IN_NOISE * self.noise + assumptions.slack + target
         if options.optimal_value is not None and options.optimal_value > ceiling:
             self.context.warn(Notice.WRONG_VALUE)
             options.optimal_value = None
-        excess = self.best - y.objective
+        excess = self.best - highest
         if not (assumptions.convex and excess > self.noise + assumptions.noise):
             return
         assumptions.check_witness()
@@ -138,27 +151,35 @@ class Proof(Saved):
         """Drop all that was built on them."""
         self.best = -math.inf
         if for_good:
+            self.assumptions.check_witness()  # a term may have been added
             self.lead.stop_smoothing()
         elif self.evaluator.memory:
             self.evaluator.memory.clear()
 
     def _contradicted(self, before: Point) -> None:
         """Cuts from multipliers assume more than convexity, so they take the blame first."""
-        if self.evaluator.terms.terms:
+        if self.evaluator.terms.terms and self.assumptions.convex:
             self.doubt_multipliers(for_good=True)
         elif self.assumptions.convex:
             self.assumptions.refute()
         self.lead.drop_cuts(before if before.smooth == before.F else self.iterate.y)
 
-    def _raise_to(self, bound: float) -> None:
-        self.best, self.tried_at = max(self.best, bound), self.evaluator.calls
+    def _raise_to(self, bound: float, duals: Tensor | None) -> None:
+        if bound > self.best:
+            self.best, self.duals = bound, duals
+
+    def _from_memory(
+        self, y: Point, step: float, accuracy: float, target: float, ball: Ball
+    ) -> None:
+        bound = self.certifier.from_memory(y, step, accuracy, target, ball)
+        self._raise_to(bound, self.certifier.duals)
+        self.tried_at = self.evaluator.calls
 
     def _hopeless(self, accuracy: float, target: float, ball: Ball) -> bool:
         certifier = self.certifier
-        return not ball and (
-            not certifier.possible
-            or (certifier.needs_dual_feasibility and accuracy > NEAR * target)
-        )
+        if ball or (certifier.possible and not certifier.needs_dual_feasibility):
+            return False
+        return not (certifier.possible or certifier.unpenalised) or accuracy > NEAR * target
 
     def _from_mix(self, mix: Mix, target: float, ball: Ball) -> None:
         y, waited, certifier = mix.y, self.evaluator.calls - self.tried_at, self.certifier
@@ -166,9 +187,10 @@ class Proof(Saved):
         if waited < wait or self._hopeless(mix.accuracy, target, ball):
             return
         if certifier.memory:
-            self._raise_to(certifier.from_memory(y, mix.reach, mix.accuracy, target, ball))
+            self._from_memory(y, mix.reach, mix.accuracy, target, ball)
         else:
-            self._raise_to(certifier.from_cuts([mix.cut, y.cut], y.x, mix.reach, ball))
+            self._raise_to(certifier.from_cuts([mix.cut, y.cut], y.x, mix.reach, ball), None)
+            self.tried_at = self.evaluator.calls
 
     def _from_tangent(self, report: Report, target: float, ball: Ball) -> None:
         assert report.tangent
@@ -178,19 +200,29 @@ class Proof(Saved):
             return
         step, near, age = 1 / report.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
-            self.best = max(self.best, certifier.from_cuts([point.cut], point.x, step, ball))
+            self._raise_to(certifier.from_cuts([point.cut], point.x, step, ball), point.duals)
         if near:
             wait = max(CALLS_NEAR_THE_END, age // AGE_NEAR_THE_END)
         else:
             wait = max(CALLS_PER_BOUND, age // AGE_PER_BOUND)
-        mixes = (
-            bool(ball) or not certifier.needs_dual_feasibility
-        )  # beside a norm, the tangent gets there first
+        # Beside a norm the tangent gets there first, and with no penalty the probes do.
+        mixes = bool(ball) or (certifier.possible and not certifier.needs_dual_feasibility)
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
-            self._raise_to(certifier.from_memory(point, step, aim, target, ball))
+            self._from_memory(point, step, aim, target, ball)
         if not (near and (free := certifier.intercepts)) or point.objective - self.best <= target:
             return
-        if self.probed_at == self.begun or calls - self.probed_at >= REST * free.most_probes:
-            self.best = max(self.best, certifier.from_probes(report.tangent, target))
+        rested = self.probed_at == self.begun or calls - self.probed_at >= REST * free.most_probes
+        worth_it = certifier.possible or free.most_probes <= max(age, FEW_PROBES)
+        if rested and worth_it and calls + free.most_probes < self.evaluator.oracle.limit:
+            self._raise_to(certifier.from_probes(report.tangent, target), point.duals)
             if self.evaluator.calls > calls:
                 self.probed_at = self.evaluator.calls
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        if self.duals is not None:
+            record.own["duals of the bound"] = self.duals
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        self.duals = record.own.get("duals of the bound")

@@ -16,9 +16,9 @@ from torch import Tensor
 from ..composite import Composite
 from ..oracle.evaluator import ROUNDINGS, Evaluator
 from ..oracle.point import Cut, Point
-from ..steps.base import Tangent
+from ..steps.base import Mix, Tangent
 from ..steps.paper.subproblem import Subproblem
-from .intercepts import Intercepts
+from .free import FreeEntries
 
 FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times the method's own
 CLIMB = 6  # otherwise from steps that grow by this factor, until the slope nearly vanishes
@@ -26,6 +26,7 @@ RUNGS = 6  # times that the first is applied, or the square of the second
 EXACT = 1e-4  # of the target: the accuracy of those last solves
 LIGHTENING = 1 / 4  # the share of the target that a lighter penalty may cost
 MOST_LIGHTENING = 1e-2  # and the share of the penalty that it may take off
+MOST_FREE = 2048  # entries of a problem with no penalty; its proof factors a matrix of that size
 
 Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
 
@@ -34,13 +35,18 @@ class Certifier:
     def __init__(self, evaluator: Evaluator, like: Tensor) -> None:
         self.evaluator, self.space, self.oracle = evaluator, evaluator.space, evaluator.oracle
         self.memory, self.eps = evaluator.memory, torch.finfo(like.dtype).eps
-        self.intercepts: Intercepts | None = None
+        self.intercepts: FreeEntries | None = None
+        self.duals: Tensor | None = None  # the constraints' multipliers in the last bound's mix
         self.possible = False  # min (ℓ + Ψ) can be finite
+        self.unpenalised = False  # Ψ is zero, and the problem is small enough to enclose
         if (mask := self.space.free(like)) is not None:
             free, held = self.evaluator.numbers(mask.sum().to(like), (~mask).sum().to(like))
             self.possible = held > 0 and free < (len(self.memory.rows) if self.memory else 2)
-            if self.possible and free:
-                self.intercepts = Intercepts(evaluator, mask.nonzero().squeeze(1), round(free))
+            self.unpenalised = (
+                not held and free <= MOST_FREE and bool(self.memory) and self.oracle.alone
+            )
+            if (self.possible or self.unpenalised) and free:
+                self.intercepts = FreeEntries(evaluator, mask.nonzero().squeeze(1), round(free))
         # Beside a norm or a cone, that minimum is finite only for slopes in its dual set.
         self.needs_dual_feasibility = self.possible and not all(
             b.outgrows_slopes for b in self.space.blocks
@@ -80,7 +86,7 @@ class Certifier:
             return -math.inf
         last, quadratic = accuracy <= target, self.space.quadratic
         tolerance, best = max(target, accuracy) / 16, -math.inf
-        if last and (ball or not quadratic):
+        if last and (ball or self.unpenalised or not quadratic):
             tolerance = EXACT * target
         w = memory.proof_weights if quadratic and memory.proof_weights.any() else memory.weights
         steps = self._ladder(step, last, ball)
@@ -97,9 +103,12 @@ class Certifier:
             if length == steps[0]:
                 memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))
             mix = [memory.mix(w)]
-            bound = self._best(
-                mix, self.intercepts.level(w) if self.intercepts else mix, y.x, length, ball
-            )
+            level = self.intercepts.level(w) if self.intercepts and self.possible else mix
+            bound = self._best(mix, level, y.x, length, ball)
+            if self.intercepts and self.unpenalised and self.intercepts.count < memory.count:
+                bound = max(bound, self.intercepts.enclose(w, y, target))
+            if bound > best:
+                self.duals = memory.mixed_duals(w)
             best, worse = max(best, bound), bound < best
             lost = not above.max() <= max(target, accuracy)  # the solve did not get there
             far = far if lost else (mix[0].slope, length)
@@ -112,6 +121,15 @@ class Certifier:
             # The lighter problem runs off where the cuts leave it room: a call there closes that.
             self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
+
+    def flattest(self, mix: Mix) -> Cut | None:
+        """The memory's mix for a far longer step than the method's, which leaves least slope."""
+        if not (memory := self.memory) or not memory.count:
+            return None
+        with np.errstate(all="ignore"):
+            subproblem = Subproblem(memory, self.space, mix.y.x, FARSIGHT**2 * mix.reach)
+            w, _ = subproblem.solve(memory.weights, EXACT * mix.accuracy)
+        return memory.mix(w) if np.isfinite(w).all() else None
 
     def _ladder(self, step: float, last: bool, ball: Ball) -> list[float]:
         """The mirror steps whose mixes are tried.
@@ -127,6 +145,8 @@ class Certifier:
         """A lower bound, or -inf, from calls around a smooth minimiser, if they look worth it."""
         point = tangent.point
         assert self.intercepts
+        if self.unpenalised:
+            return self.intercepts.enclose_by_probes(tangent, target)
         flat = self.intercepts.flattened(point.cut).slope
         (height,) = self.evaluator.numbers(flat.dot(point.x))
         hoped = self._everywhere(
@@ -141,7 +161,7 @@ class Certifier:
                 min(settled / (abs(point.F) + abs(point.psi) + target), 1) / self.intercepts.count
             )
         return self._best(
-            [], self.intercepts.surround(tangent, target, settled), point.x, 1.0, None
+            [], self.intercepts.level_by_probes(tangent, target, settled), point.x, 1.0, None
         )
 
     def _best(self, cuts: list[Cut], level: list[Cut], y: Tensor, step: float, ball: Ball) -> float:

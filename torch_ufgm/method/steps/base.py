@@ -12,6 +12,7 @@ from ..composite import Composite
 from ..context import Context
 from ..iterate import Iterate
 from ..oracle.point import Cut, Point
+from ..oracle.terms import Mode
 from ..saved import Saved
 
 Part = TypeVar("Part")
@@ -20,6 +21,7 @@ Part = TypeVar("Part")
 class Reason(Enum):
     """Why another kind of step might lead."""
 
+    NONE = auto()  # the leader would go on
     START = auto()  # nothing is known against a smooth F
     SMOOTH = auto()  # F has turned out smooth near y
     NONCONVEX = auto()  # cuts cannot be trusted
@@ -32,6 +34,7 @@ class Tangent(NamedTuple):
 
     point: Point
     diagonal: Tensor  # an estimate of the inverse Hessian's
+    mode: Mode  # of the calls that see that F
 
 
 class Mix(NamedTuple):
@@ -56,10 +59,12 @@ class Report(NamedTuple):
     tangent: Tangent | None = None
     mix: Mix | None = None
     stuck: bool = False  # its line search found nothing
+    busy: bool = False  # its calls are not meant to gain yet, and it will say when it is done
+    settled: bool = False  # it has solved a model that the calls bear out
 
 
 class Task(NamedTuple):
-    """What the proof asks of the next step."""
+    """What the rest of the run tells the next step."""
 
     gap: float  # the one that has been proved
     space: Composite  # the Ψ to minimise with: near the end, one whose minimiser gives a bound
@@ -91,15 +96,15 @@ class Step(Saved):
         self.evaluator, self.assumptions = self.context.evaluator, self.context.assumptions
         self.leads = False
 
-    def suits(self, before: Report) -> bool:
+    def suits(self, reason: Reason, before: Report) -> bool:
         """Whether it can take the lead from the step that reports this."""
         return True
 
     def start(self, before: Report) -> None:
         """Take the lead at y."""
 
-    def advance(self, task: Task) -> Reason | None:
-        """Spend a few calls. Returns a reason if another kind of step should follow."""
+    def advance(self, task: Task) -> Reason:
+        """Spend a few calls. Returns why another kind of step might follow."""
         raise NotImplementedError
 
     def report(self) -> Report:
@@ -112,8 +117,14 @@ class Step(Saved):
     def y_replaced(self) -> None:
         """y has been put elsewhere while it leads, and its own iterate is of no more use."""
 
+    def repriced(self) -> None:
+        """The prices of the constraints have changed while it leads, and F with them."""
+
     def stop(self) -> None:
         """Give up the lead."""
+
+    def observe(self, report: Report) -> None:
+        """See the leader's report, after every iteration."""
 
     def in_doubt(self) -> bool:
         """Whether a contradiction has shown, which the run must look into before more calls."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from ..oracle.memory import ROOM
-from ..oracle.terms import MOST_MISFITS
+from ..oracle.terms import MOST_MISFITS, Mode
 from ..saved import keys
 from .base import Reason, Report, Workspace
 from .quasi_newton.search import ROUGH
@@ -26,13 +26,15 @@ MOST_SETBACKS = 6  # rounds in a row that end in roughness, which no named kink 
 NEGLIGIBLE = 0.01  # of the target: a misfit of smoothed values that no proof would notice
 UNDERSTATEMENT = 4  # the shortfall is known, and is most of the gap
 MISFIT = 0.1  # of a step's promised gain. Nested kinks are off by less, once σ is large enough
+SETTLED = 64  # roundings of x. A row this near to its bound does not lag
+BALANCE = 100  # σ grows only while the relative gradient is within this many relative violations
 LARGEST_SIGMA = 1e9  # beyond it, multipliers would follow the rounding of their arguments
 
 
 class MultiplierStep(QuasiNewtonStep):
     NAME, SECTION = "multipliers", "smoother"
     KEYS = keys("begun steps first_gradient first_shortfall setbacks")
-    smoothed = True
+    MODE = Mode.SMOOTHED
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
@@ -42,10 +44,12 @@ class MultiplierStep(QuasiNewtonStep):
         self.first_gradient = self.first_shortfall = math.inf
         self.setbacks = 0
 
-    def suits(self, before: Report) -> bool:
-        terms, allowed = self.terms, self.context.options.smoothing and self.assumptions.convex
-        needed = terms.promised > 0 or terms.entries > self.workspace.rows
-        return super().suits(before) and allowed and terms.usable and needed
+    def suits(self, reason: Reason, before: Report) -> bool:
+        terms, allowed = self.terms, self.context.options.smoothing
+        # Nothing else holds constraints well, so they keep their multipliers on a nonconvex F too.
+        many = terms.entries > self.workspace.rows and self.assumptions.convex
+        needed = terms.rows.promised > 0 or many
+        return super().suits(reason, before) and allowed and terms.usable and needed
 
     def start(self, before: Report) -> None:
         self.evaluator.roughness = 0.0
@@ -60,11 +64,19 @@ class MultiplierStep(QuasiNewtonStep):
         )
 
     def stalled(self) -> Reason:
-        return Reason.ROUGH  # it has had its chance
+        """The cuts get their chance, unless there are constraints, which they hold poorly."""
+        return Reason.START if self.terms.rows.promised else Reason.ROUGH
+
+    def repriced(self) -> None:
+        search = self.search
+        search.point = self.evaluator.value(search.point.x, mode=self.MODE)
+        self.iterate.offer(search.point)
 
     def _cuts_suffice(self) -> bool:
         """A cut pins down about one kink, and no more kinks meet than x has entries."""
         rows = self.search.pairs.rows
+        if self.terms.rows.promised:  # under cuts, constraints have nothing but their prices
+            return False
         if self.evaluator.space.size <= rows:
             return True
         if self.evaluator.calls - self.begun < rows:  # the kinks are still gathering
@@ -75,7 +87,7 @@ class MultiplierStep(QuasiNewtonStep):
         """Begin a round, unless one is under way. False if the smoothed F is of no use."""
         search = self.search
         if self.terms.moved:
-            point = self.evaluator.value(search.point.x, remember=True, smoothed=True)
+            point = self.evaluator.value(search.point.x, remember=True, mode=self.MODE)
             if point.named.faults or math.inf == point.F:
                 self.terms.misfits = MOST_MISFITS
                 return False
@@ -88,10 +100,14 @@ class MultiplierStep(QuasiNewtonStep):
         search, evaluator = self.search, self.evaluator
         self.steps += 1
         tolerance = self.assumptions.slack + NEGLIGIBLE * self.iterate.target
-        if search.misfit > max(MISFIT * search.predicted_decrease if moved else 0.0, tolerance):
+        if self.assumptions.convex and search.misfit > max(
+            MISFIT * search.predicted_decrease if moved else 0.0, tolerance
+        ):
             self.terms.misfits += 1
-            return self.terms.usable and self._next_round(4.0)
-        rough = not moved or evaluator.roughness > ROUGH
+            return self.terms.usable and self._next_round(2.0)
+        if not moved and search.at_minimum and search.point.named.charge > search.point.cut.error:
+            return self._next_round(2.0)  # as in a corner of a box: only the multipliers can move
+        rough = not moved or (evaluator.roughness > ROUGH and self.assumptions.convex)
         if (rough or not self.steps % SLOW) and self._cuts_suffice():
             return False
         if rough:
@@ -106,7 +122,16 @@ class MultiplierStep(QuasiNewtonStep):
         return self.steps < ENDLESS or self._next_round(0.5)
 
     def _next_round(self, factor: float) -> bool:
-        self.terms.recentre()
+        settled, rows = math.inf, self.terms.rows
+        if rows.promised:
+            point, (size,) = self.search.point, self.evaluator.lengths(self.search.point.x)
+            # A larger σ buys feasibility with stationarity, so it waits while that is further off.
+            feasibility = point.named.distance / max(size, rows.length)
+            if self._gradient() / rows.slope <= BALANCE * feasibility:
+                settled = SETTLED * self.iterate.finfo.eps * size
+            elif point.named.penalty > point.named.shortfall / 2:
+                factor = min(factor, 1.0)
+        self.terms.recentre(settled)
         if factor != 1 and self.terms.sigma * factor <= LARGEST_SIGMA:
             self.terms.sigma *= factor
             self.search.stiffen(factor)  # the curvature at the kinks is σ

@@ -14,7 +14,7 @@ from ...oracle.point import Cut, Point
 from ...saved import Record, keys, named, taken
 from ..base import Mix, Reason, Report, Step, Task, Workspace
 from .line_search import MAX_BACKTRACKS, LineSearch
-from .restarts import Adaptive, halving
+from .restarts import SHRINK, Adaptive, halving
 from .step import Epoch
 
 SMOOTH = 0.08  # below this roughness F counts as smooth at a restart,
@@ -75,7 +75,7 @@ class PaperStep(Step):
         iterate.resume(y, eps)
         self.restarts = Adaptive(y.objective, self.restarts.weight, self.restarts.steps)
 
-    def advance(self, task: Task) -> Reason | None:
+    def advance(self, task: Task) -> Reason:
         iterate, tally, last = self.iterate, self.context.tally, self.iterate.epoch
         # With a crowded memory the restart rule is easily fooled, and a proved gap knows better.
         least = GAP_SHARE * task.gap if task.gap < math.inf and self._crowded() else 0.0
@@ -90,16 +90,21 @@ class PaperStep(Step):
         tally.restarts += iterate.epoch.steps < epoch.steps
         self.stepped, self.stuck = epoch, rejected == MAX_BACKTRACKS
         if self.stuck or self.evaluator.calls < self.comeback:
-            return None
+            return Reason.NONE
         if not self.assumptions.convex:
             return Reason.NONCONVEX
         if self._crowded():
             return Reason.KINKS
         smooth = self.evaluator.roughness < (VERY_SMOOTH if iterate.epoch.A else SMOOTH)
-        return Reason.SMOOTH if smooth else None
+        return Reason.SMOOTH if smooth else Reason.NONE
 
     def stalled(self) -> Reason:
         return Reason.START if self.report().smooth else Reason.KINKS
+
+    def repriced(self) -> None:
+        y = self.iterate.y
+        self.iterate.resume(y, max(self.iterate.epoch.eps, y.named.penalty / SHRINK))
+        self.restarts, self.stepped = Adaptive(y.objective), None
 
     def stop(self) -> None:
         self.iterate.resume(self.iterate.y)

@@ -25,7 +25,6 @@ class Pairs:
         # The inverse of R, which holds ⟨sᵢ, yⱼ⟩ wherever pair i is no newer than pair j.
         self.inverse = memory.rows.new_zeros((capacity, capacity))
         self.added = 0
-        memory.room, memory.reclaim = rows, self.clear
 
     def __len__(self) -> int:
         return min(self.added, self.capacity)

@@ -12,6 +12,7 @@ from ....arrays import on_device
 from ...composite import Composite
 from ...oracle.evaluator import Answer, Evaluator
 from ...oracle.point import Point
+from ...oracle.terms import Mode
 from ...saved import Record, Saved, keys
 from .model import ProxModel, ridge_times, with_ridge
 from .pairs import Pairs, learn_diagonal
@@ -59,6 +60,7 @@ class Search(Saved):
         self.L = math.nan  # the curvature along it
         self.stride = 0.0  # its length
         self.rejected = 0  # trials in the last step
+        self.at_minimum = False  # that step failed only because rounding hides what is left
         self.misfit = 0.0  # the most that their values missed what their slopes allow
         self.boldness = 0.0  # of the diagonal's scale
 
@@ -89,7 +91,7 @@ class Search(Saved):
         Y *= math.sqrt(factor)
         self.diagonal = self.diagonal / factor
 
-    def step(self, space: Composite, noise: float, project: bool, smoothed: bool) -> bool:
+    def step(self, space: Composite, noise: float, project: bool, mode: Mode) -> bool:
         """One step on F and ``space``'s Ψ; False if there is none to be had.
 
         With ``project``, shortened steps are put back in the domain, which may not be convex.
@@ -104,12 +106,13 @@ class Search(Saved):
         for rejected in range(MAX_BACKTRACKS):
             # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
             scalars = proposal.normal.dot(x - base.x), proposal.bend, proposal.squared
-            answer = self.evaluator.trial(x, base, *scalars, smoothed=smoothed)
+            answer = self.evaluator.trial(x, base, *scalars, mode=mode)
             point, leaving, arriving, (along, bend, squared) = answer
             if project:  # a nonconvex Ψ may rise by more than its subgradient says
                 along = max(along, point.psi - base.psi)
             promised, bend = -(leaving + along), t * t * bend
             if math.inf > point.F and not promised > 0:
+                self.at_minimum = not rejected
                 return False
             change, rounding = (
                 point.smooth - base.smooth,
@@ -133,7 +136,8 @@ class Search(Saved):
                 self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            at_the_bottom = not self.stride and promised <= rounding < math.inf
+            self.at_minimum = promised <= rounding < math.inf
+            at_the_bottom = not self.stride and self.at_minimum
             if (
                 at_the_bottom
                 or share < AT_A_KINK

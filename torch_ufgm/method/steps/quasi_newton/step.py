@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ...oracle.terms import Mode
 from ...saved import Record
 from ..base import Reason, Report, Step, Tangent, Task, Workspace
 from .pairs import Pairs
@@ -20,7 +21,7 @@ def _search(workspace: Workspace) -> Search | None:
 
 class QuasiNewtonStep(Step):
     NAME, SECTION = "quasi_newton", "search"
-    smoothed = False  # whether its calls smooth the named terms
+    MODE = Mode.PLAIN
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
@@ -31,7 +32,7 @@ class QuasiNewtonStep(Step):
         assert self._search
         return self._search
 
-    def suits(self, before: Report) -> bool:
+    def suits(self, reason: Reason, before: Report) -> bool:
         return self._search is not None
 
     def start(self, before: Report) -> None:
@@ -40,19 +41,19 @@ class QuasiNewtonStep(Step):
         # Beside a memory L can be far too small, and eps tells what a step should gain.
         self.search.start(y, max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * eps)))
 
-    def advance(self, task: Task) -> Reason | None:
+    def advance(self, task: Task) -> Reason:
         search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
         goes_on = self.before_turn()
         while goes_on and self.evaluator.calls < end:
             project = not assumptions.convex_domain
-            moved = search.step(task.space, assumptions.noise, project, self.smoothed)
+            moved = search.step(task.space, assumptions.noise, project, self.MODE)
             if moved and not search.point.named.faults:
                 self.context.tally.backtracks += search.rejected
                 self.iterate.offer(search.point)
             goes_on = self.after_step(moved)
             if assumptions.convex and self.in_doubt():
                 break
-        return None if goes_on else Reason.ROUGH
+        return Reason.NONE if goes_on else Reason.ROUGH
 
     def before_turn(self) -> bool:
         return True
@@ -63,12 +64,15 @@ class QuasiNewtonStep(Step):
 
     def report(self) -> Report:
         search, decrease = self.search, self.search.predicted_decrease
-        tangent = Tangent(search.point, search.diagonal)
+        tangent = Tangent(search.point, search.diagonal, self.MODE)
         gap = UNDERSTATEMENT * decrease
         return Report(search.point, decrease, gap, search.L, search.stride, True, tangent)
 
     def y_replaced(self) -> None:
         self.search.start(self.iterate.y, self.search.L)
+
+    def repriced(self) -> None:
+        self.search.point = self.evaluator.value(self.search.point.x)
 
     def stop(self) -> None:
         self.search.stop()

@@ -1,0 +1,141 @@
+"""The units of a constrained problem, measured by a few calls around its start.
+
+Along a random move, a row changes in proportion to the length of its gradient. That turns its
+violation into a distance, and the objective's change over such a distance into a multiplier.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...prox.jacobian import scattered
+from ..context import Context
+from ..notices import Notice
+from ..oracle.point import Point
+from ..oracle.rows import Seen, joined
+
+ROUNDINGS = 16  # a row that changes by fewer has not changed
+PROBES = 6
+GLANCE = 1 / 8  # of the distance to go: the probes' length
+RESIZES = 4  # of that length, while it is off by more than
+MISJUDGED = 64  # this factor
+ALIKE = 3  # so few probes cannot tell apart rows within this factor of their constraint's median
+CURVED = 1e-3  # an affine row changes by the same amount in opposite ways, to this share
+
+
+def measure_units(context: Context, y: Point) -> Point:
+    """Set the rows' scales and first prices. Takes the first call, and repeats it at those."""
+    evaluator, space = context.evaluator, context.evaluator.space
+    rows = evaluator.terms.rows
+    x, start = y.x, rows.seen
+    (size,) = evaluator.lengths(x)
+    length = size or 1.0
+
+    def probe(seed: int, way: float = 1.0) -> tuple[Point, dict[int, Seen]]:
+        move = scattered(x, seed) * (way * GLANCE * length / math.sqrt(space.size))
+        return evaluator.value(space.start(x + move)), rows.seen
+
+    probes = [probe(0), probe(1)]
+    for _ in range(RESIZES):
+        rows.norms = _norms(context, y, start, probes)
+        finite = all(math.inf > point.F for point, _ in probes)
+        wanted = (
+            _distance_to_go(context, start, size, length, length * MISJUDGED**2)
+            if finite
+            else length / MISJUDGED**2
+        )
+        if length / MISJUDGED < wanted < length * MISJUDGED:
+            break
+        length = wanted
+        probes = [probe(0), probe(1)]
+    probes += [probe(seed) for seed in range(2, PROBES)]
+    probes = [each for each in probes if math.inf > each[0].F]
+    rows.norms = _norms(context, y, start, probes)
+    if probes and _curved(context, y, start, probes[0]):
+        context.assumptions.convex = False
+        context.warn(Notice.CURVED_EQUALITY)
+    moved = evaluator.lengths(x, *(point.x - x for point, _ in probes))[1:]
+    changes = [
+        abs(point.reported - y.reported) / distance
+        for (point, _), distance in zip(probes, moved, strict=True)
+        if distance
+    ]
+    rows.length = _distance_to_go(context, start, size, size or 1.0, 0.0)
+    for place, seen in start.items():  # a constraint may be constant on the hooks' domain
+        guess = _magnitude(context, place, seen).nan_to_num(posinf=0.0).mean() / rows.length
+        norm = rows.norms[place]
+        rows.norms[place] = norm.where(~norm.isnan(), guess.where(guess > 0, 1.0))
+    rows.slope = max([y.steepness, *changes]) or 1.0
+    rows.prices = {place: rows.slope / norm for place, norm in rows.norms.items()}
+    return evaluator.value(x, remember=True)
+
+
+def _norms(
+    context: Context, y: Point, start: dict[int, Seen], probes: list[tuple[Point, dict[int, Seen]]]
+) -> dict[int, Tensor]:
+    """NaN for a constraint of which no row has changed."""
+    evaluator, count = context.evaluator, len(probes)
+    # Between two probes a row's curvature cancels. From the start, it shows where no slope does.
+    pairs = [((y, start), probe, 1.0) for probe in probes]
+    pairs += [(probes[k - 1], probes[k], evaluator.space.size) for k in range(count) if count > 1]
+    apart = evaluator.lengths(*(a[0].x - b[0].x for a, b, _ in pairs)) if pairs else []
+    norms = {}
+    for place, seen in start.items():
+        squares = torch.zeros_like(seen.excess)
+        rounding = ROUNDINGS * evaluator.oracle.precision * _magnitude(context, place, seen)
+        for ((_, a), (_, b), weight), distance in zip(pairs, apart, strict=True):
+            if distance and all(
+                place in c and c[place].excess.shape == squares.shape for c in (a, b)
+            ):
+                change = (a[place].excess - b[place].excess).nan_to_num(0.0, 0.0, 0.0)
+                slope = change.where(change.abs() > rounding, 0.0) / distance
+                squares += slope.square() * (weight / count)
+        norm = squares.sqrt().masked_fill(squares == 0, math.nan)
+        median = norm.nanmedian()
+        norms[place] = norm.where((norm > ALIKE * median) | (ALIKE * norm < median), median)
+    return norms
+
+
+def _magnitude(context: Context, place: int, seen: Seen) -> Tensor:
+    bound = torch.as_tensor(context.evaluator.terms.rows.bounds.get(place, 0.0)).detach()
+    return seen.excess.abs() + (bound.to(seen.excess) if bound.ndim else bound).abs()
+
+
+def _distance_to_go(
+    context: Context, start: dict[int, Seen], size: float, length: float, further: float
+) -> float:
+    """To the feasible set, but at least x's own ``size``. Failing both, to the nearest bound."""
+    evaluator, norms = context.evaluator, context.evaluator.terms.rows.norms
+    misses = joined([seen.misses / norms[place] for place, seen in start.items()])
+    room = joined([seen.excess.abs() / norms[place] for place, seen in start.items()])
+    violated = joined([seen.misses for seen in start.values()]) > 0
+    unmoved = (misses.isnan() & violated).any().to(room)
+    nearest = room.nan_to_num(math.inf).masked_fill(room == 0, math.inf).amin().nan_to_num(0, 0)
+    numbers = torch.stack([misses.nan_to_num(0.0).norm(), nearest, unmoved])
+    far, near, lost = evaluator.numbers(evaluator.oracle.largest(numbers))
+    # A violated row that did not change may have lost its change to rounding: look `further`.
+    return max(size, far, further if lost and not far else 0.0) or near or length
+
+
+def _curved(
+    context: Context, y: Point, start: dict[int, Seen], probe: tuple[Point, dict[int, Seen]]
+) -> bool:
+    """Whether an equality's value halfway to the probe is off the mean of those at the ends."""
+    evaluator, (point, end) = context.evaluator, probe
+    if not (places := [place for place, seen in start.items() if seen.equality]):
+        return False
+    if math.inf == evaluator.value(y.x.lerp(point.x, 0.5)).F:
+        return False
+    rows, (size,) = evaluator.terms.rows, evaluator.lengths(point.x)
+    a, b, c, norm = (
+        joined([each[place].excess if each else rows.norms[place] for place in places])
+        for each in (start, rows.seen, end, None)
+    )
+    if not a.shape == b.shape == c.shape:
+        return False
+    rounding = evaluator.oracle.precision ** (2 / 3) * (a.abs() + norm * size)
+    bent = ((a + c - 2 * b).abs() > CURVED * (a - c).abs() + rounding).any()
+    return bool(evaluator.numbers(evaluator.oracle.largest(bent.to(a)))[0])

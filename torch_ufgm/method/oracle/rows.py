@@ -1,0 +1,99 @@
+"""The rows of the closure's constraints: the scale and the price of each.
+
+A row counts in F as ``price · violation``, which has the constrained minimum once every price is
+above its row's multiplier. F only ranks points: a cut holds on the feasible set at any price.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..saved import Record, Saved, keys
+
+
+class Seen(NamedTuple):
+    """One constraint in one call."""
+
+    excess: Tensor  # its value less its bound
+    misses: Tensor
+    duals: Tensor
+    equality: bool
+    left_out: Tensor
+
+
+def joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts]) if parts[1:] else parts[0].flatten()
+
+
+class Rows(Saved):
+    """Constraints are known by their place in the closure."""
+
+    SECTION, KEYS = "rows", keys("length slope promised shapes")
+
+    def __init__(self) -> None:
+        self.norms: dict[int, Tensor] = {}  # about the length of each row's gradient
+        self.prices: dict[int, Tensor] = {}
+        self.length = 1.0  # a typical distance for x to go
+        self.slope = 0.0  # the objective's over that distance; until it is known, rows are free
+        self.promised = 0  # constraints that the last call named
+        self.seen: dict[int, Seen] = {}  # and those that its backward pass reached
+        self.bounds: dict[int, float | Tensor] = {}  # as the closure last gave them
+        self.shapes: list[list[int]] = []
+        self.waived = False  # the call that is running shows the objective alone
+
+    def next_place(self) -> int:
+        self.promised += 1
+        return self.promised - 1
+
+    def _of(self, table: dict[int, Tensor], place: int, like: Tensor, default: float) -> Tensor:
+        """Rows that were not there at the start, as under a moving mask, get a typical value."""
+        if (known := table.get(place)) is None:
+            return torch.full_like(like, default)
+        return known if known.shape == like.shape else known.median().expand_as(like)
+
+    def norm(self, place: int, like: Tensor) -> Tensor:
+        return self._of(self.norms, place, like, 1.0)
+
+    def price(self, place: int, like: Tensor) -> Tensor:
+        if self.waived:
+            return torch.zeros_like(like)
+        return self._of(self.prices, place, like, self.slope)
+
+    def summary(self) -> tuple[Tensor, Tensor]:
+        """Of the call that has just ended: its ``level``, and the maxima in a ``Reading``."""
+        seen = self.seen.items()
+        norm = joined([self.norm(place, each.excess) for place, each in seen])
+        price = joined([self.price(place, each.excess) for place, each in seen])
+        columns = zip(*((each.excess, each.misses, each.duals) for _, each in seen), strict=True)
+        excess, misses, duals = (joined(list(column)) for column in columns)
+        # The arc tangent keeps a far bound from drowning a change in a near one.
+        level = (excess / norm).div_(self.length).atan_().add_(2).sum()
+        left_out = joined([each.left_out for _, each in seen]).any()
+        maxima = torch.stack([misses, misses / norm, (duals.abs() / price).nan_to_num_(0.0)]).amax(
+            1
+        )
+        return level, maxima.masked_fill(left_out | (len(seen) < self.promised), math.inf)
+
+    def flat_duals(self) -> Tensor | None:
+        """The multipliers in the last call, joined in the closure's order."""
+        if not (duals := [self.seen[place].duals for place in sorted(self.seen)]):
+            return None
+        self.shapes = [list(dual.shape) for dual in duals]
+        return joined(duals)
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        parts = flat.split([math.prod(shape) for shape in self.shapes])
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        if self.norms:
+            record.own |= {"row norms": dict(self.norms), "row prices": dict(self.prices)}
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        self.norms, self.prices = (record.own.get(f"row {key}", {}) for key in ("norms", "prices"))

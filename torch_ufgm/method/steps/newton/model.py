@@ -1,0 +1,264 @@
+"""The model of a small problem, and its minimiser. This file calls no closure.
+
+    m(d) = ⟨g, d⟩ + dᵀ H d / 2 + Σ weight · kink(r + A d) + Ψ(x + d)
+
+It is exact for SVMs, quantile fits, QPs and LPs. The proximal method of multipliers solves it,
+with Ψ smoothed like any kink. Each row's σ is in that row's own units.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....prox.block import Block
+from ....smoothing import Interval, Kink
+from ...composite import Composite
+from .semismooth import inverse, minimise
+
+EQUILIBRATIONS = 8  # rounds of Ruiz's scaling of A's rows and columns
+MOST_STEPS, ROUND_STEPS = 500, 40  # Newton steps in all, and in one round
+QUICK, FAIR = 5, 15  # after a round of at most so many steps, σ grows
+FAST, STEADY = 5, 2  # by these factors
+STIFFEST = 1e-4  # over the machine epsilon: the largest σ, as a multiple of the first
+PROXIMAL = 1e-4  # of the first σ: the first weight on x's own move, which keeps an LP solvable
+IN_VAIN = 6  # rounds in a row at the largest σ that may fail to halve the residual
+
+
+class Piece(NamedTuple):
+    """A named term. Its rows of A are ``span``."""
+
+    kink: Kink
+    span: slice
+    shape: torch.Size
+    place: int | None  # if it is a constraint
+
+
+class Problem(NamedTuple):
+    """All rows are joined, in the order of the pieces."""
+
+    x: Tensor
+    gradient: Tensor  # of the Lagrangian, at the multipliers ``alpha``
+    H: Tensor
+    A: Tensor
+    r: Tensor
+    weight: Tensor
+    alpha: Tensor
+    limit: Tensor  # on the multipliers, so that a model whose constraints conflict has a minimum
+    pieces: Sequence[Piece]
+    space: Composite
+    dtype: torch.dtype  # of the parameters
+
+
+class Solution(NamedTuple):
+    x: Tensor  # an output of the prox
+    alpha: Tensor
+    metric: Tensor  # the diagonal in which moves of x were measured
+    sigma: Tensor  # the first, which is in balance with the rest of the problem
+    stiffness: float  # the multiple of that which it ended with
+
+
+def _grouped(values: Tensor, piece: Piece) -> Tensor:
+    """A maximum or a norm ties its last dimension together, so that needs one σ."""
+    if isinstance(piece.kink, Interval):
+        return values
+    return values.view(piece.shape).amax(-1, keepdim=True).expand(piece.shape).flatten()
+
+
+def _scales(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Each row's curvature for σ = 1, and the diagonal of what they all add to H."""
+    squares, columns = problem.A.square(), torch.ones_like(problem.x)
+    rows = torch.ones_like(problem.r)
+    for _ in range(EQUILIBRATIONS if len(rows) else 0):
+        lengths = squares.mv(columns)
+        lengths = torch.cat([_grouped(lengths[piece.span], piece) for piece in problem.pieces])
+        rows = lengths.reciprocal().masked_fill(lengths == 0, 0.0)
+        columns = (columns / squares.T.mv(rows)).sqrt().nan_to_num(1.0, 1.0)
+    return rows, squares.T.mv(rows)
+
+
+class Solver:
+    """A ``Round`` of ``semismooth``. ``damping`` holds x back, in multiples of the metric."""
+
+    def __init__(self, problem: Problem, damping: float, stiffness: float) -> None:
+        self.problem, self.space = problem, problem.space
+        x, A, H, pull = problem.x, problem.A, problem.H, problem.weight * problem.alpha
+        rows, columns = _scales(problem)
+        # The first σ is a typical slope over a typical distance, in the scaled variables.
+        used, root = columns > 0, columns.sqrt()
+        slope = (problem.gradient / root).where(used, 0.0).norm()
+        slope += (pull / rows.sqrt()).where(rows > 0, 0.0).norm()
+        distance = (x * root).norm() + (problem.r * rows.sqrt()).where(pull != 0, 0.0).norm()
+        first = float(slope / distance)
+        first = first if 0 < first < math.inf else 1.0
+        metric = first * columns + H.diagonal().clamp_min(0)
+        # On an entry that nothing curves, a step as long as x is the unit.
+        flat = float(problem.gradient.norm() / x.norm())
+        self.metric = metric.where(metric > 0, flat if 0 < flat < math.inf else 1.0)
+        least = problem.weight.amax() * 1e-12 if len(rows) else 0.0  # a weight may be zero
+        self.weight = problem.weight.clamp_min(least) + torch.finfo(x.dtype).tiny ** 0.25
+        self.first_sigma = first * rows.where(rows > 0, 1.0) / self.weight
+        self.H, self.g = H + torch.diag(damping * self.metric), problem.gradient - A.T.mv(pull)
+        self.hooks = [block for block in self.space.blocks if not block.quadratic]
+        self.first_kappa = torch.zeros_like(x)  # Ψ's σ
+        for block in self.space.blocks:
+            if block.quadratic:
+                lam, linear = block.quadratic
+                block.part(self.g).add_(lam * block.part(x) - linear)
+                block.part(self.H.diagonal()).add_(lam)
+            else:
+                own = self.metric[block.span]
+                self.first_kappa[block.span] = own if block.separable else own.log().mean().exp()
+        self.d, self.anchor = torch.zeros_like(x), torch.zeros_like(x)
+        self.center, self.normal_center = problem.alpha, torch.zeros_like(x)
+        self.eps, self.gram, self.gram_weights = (
+            torch.finfo(x.dtype).eps,
+            torch.zeros_like(H),
+            0 * rows,
+        )
+        self._stiffen(stiffness)
+        self.normal_center = self._normal(-problem.gradient / self.metric)[0] / stiffness
+
+    def _stiffen(self, stiffness: float) -> None:
+        self.stiffness = stiffness
+        self.sigma, self.kappa = stiffness * self.first_sigma, stiffness * self.first_kappa
+        self.rho = self.metric * (PROXIMAL / stiffness)
+
+    def _alpha(self, u: Tensor) -> Tensor:
+        parts = [
+            p.kink.maximiser(u[p.span].view(p.shape), self.sigma[p.span].view(p.shape)).flatten()
+            for p in self.problem.pieces
+        ]
+        return torch.cat(parts).clamp_(-self.problem.limit, self.problem.limit) if parts else u
+
+    def _step_of(self, block: Block) -> Tensor:
+        kappa = self.kappa[block.span]
+        return (kappa.view(block.shape) if block.separable else kappa[0]).reciprocal()
+
+    def _normal(self, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Ψ's multiplier at ``x + d``, and the input and the output of the prox that gives it."""
+        z = self.problem.x + d
+        if not self.hooks:
+            return self.normal_center, z, z
+        z += (self.normal_center / self.kappa).nan_to_num_(0.0)
+        p, dtype = z.clone(), self.problem.dtype
+        for block in self.hooks:
+            # A user's own prox expects the parameters' precision.
+            like = z.dtype if block.trusted else dtype
+            block.part(p).copy_(block.prox(block.part(z).to(like), self._step_of(block).to(like)))
+        return self.kappa * (z - p), z, p
+
+    def _update(self) -> None:
+        self.u = torch.addcmul(
+            self.center, self.sigma, torch.addmv(self.problem.r, self.problem.A, self.d)
+        )
+        self.alpha = self._alpha(self.u)
+        self.normal, self.z, self.p = self._normal(self.d)
+
+    def linearise(self) -> float:
+        A, pieces = self.problem.A, self.problem.pieces
+        gradient = torch.addmv(self.g + self.normal, self.H, self.d)
+        gradient.addcmul_(self.rho, self.d - self.anchor).addmv_(A.T, self.weight * self.alpha)
+        B, curvature, diagonals = self.H.clone(), self.weight * self.first_sigma, []
+        B.diagonal().add_(self.rho)
+        for p in pieces:
+            diagonal, low_rank = p.kink.jacobian(
+                *(v[p.span].view(p.shape) for v in (self.u, self.alpha))
+            )
+            diagonals.append(diagonal.flatten())
+            if low_rank is not None:
+                scaled = low_rank.flatten() * curvature[p.span].sqrt()
+                groups = (A[p.span] * scaled.unsqueeze(1)).view(-1, p.shape[-1], len(B)).sum(1)
+                B.addmm_(groups.T, groups, alpha=-self.stiffness)
+        if pieces:
+            free = torch.cat(diagonals) * (self.alpha.abs() < self.problem.limit)
+            B.add_(self._gram(curvature * free), alpha=self.stiffness)
+        for block in self.hooks:
+            z, x, kappa = block.part(self.z), block.part(self.p), self.kappa[block.span]
+            like = z.dtype if block.trusted else self.problem.dtype
+            jacobian = block.prox_jacobian(z.to(like), self._step_of(block).to(like), x.to(like))
+            own = B[block.span, block.span]
+            own.diagonal().add_(kappa * (1 - jacobian.diagonal.flatten()))
+            if jacobian.coupling:
+                own -= kappa[0] * jacobian.coupling(torch.ones_like(kappa).diag())
+        self.direction = -inverse(B)(gradient)
+        return -float(gradient.dot(self.direction))
+
+    def _gram(self, weights: Tensor) -> Tensor:
+        """``Aᵀ diag(weights) A``. Few rows switch between two steps, so it is updated by those."""
+        change = weights - self.gram_weights
+        changed, active = change.nonzero().squeeze(1), weights.nonzero().squeeze(1)
+        if 2 * len(changed) > len(active):
+            self.gram.zero_()
+            change, changed = weights, active
+        rows, self.gram_weights = self.problem.A.index_select(0, changed), weights
+        return self.gram.addmm_(rows.T * change[changed], rows)
+
+    def rise(self) -> Callable[[float], float]:
+        e = self.direction
+        change = self.problem.A.mv(e)
+        bend, moves = e.dot(torch.addmv(self.rho * e, self.H, e)), self.sigma * change
+        change *= self.weight
+
+        def after(t: float) -> float:
+            total = t * bend + change.dot(self._alpha(self.u.add(moves, alpha=t)) - self.alpha)
+            if self.hooks:
+                total += e.dot(self._normal(self.d.add(e, alpha=t))[0] - self.normal)
+            return float(total)
+
+        return after
+
+    def move(self, t: float, decrement: float) -> float:
+        self.d = self.d.add(self.direction, alpha=t)
+        self._update()
+        return t
+
+    def _moves(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """For the kinks, for Ψ and for x itself: a residual, the change of slope, and the slope."""
+        alpha, normal, d = (
+            self.alpha - self.center,
+            self.normal - self.normal_center,
+            self.d - self.anchor,
+        )
+        return [
+            (alpha / self.sigma, self.weight * alpha, self.weight * self.alpha),
+            ((normal / self.kappa).nan_to_num_(0.0), normal, self.normal),
+            (self.rho * d, d, self.problem.x + self.d),
+        ]
+
+    def charge(self) -> float:
+        return float(sum(residual.dot(change) for residual, change, _ in self._moves()))
+
+    def rounding(self) -> float:
+        return self._rounding
+
+    def solve(self, tolerance: float, most_violation: float) -> Solution:
+        """Until the residuals are worth at most ``tolerance``, or rounding holds them up."""
+        steps, least, in_vain, problem = 0, math.inf, 0, self.problem
+        constrains = torch.zeros_like(problem.r)
+        for piece in problem.pieces:
+            constrains[piece.span] = float(piece.place is not None)
+        while True:
+            self._update()
+            size = problem.x.abs() + self.d.abs()
+            self._rounding = self.eps**1.5 * self.stiffness * float(size.dot(self.metric * size))
+            taken, _ = minimise(self, ROUND_STEPS)
+            steps, moves = steps + taken, self._moves()
+            worth = sum(
+                residual.abs().dot(slope.abs() + change.abs()) for residual, change, slope in moves
+            )
+            violation = float((moves[0][0] * constrains).abs().amax()) if problem.pieces else 0.0
+            error = max(float(worth) / tolerance, violation / most_violation)
+            stiffest = self.stiffness * self.eps >= STIFFEST
+            least, in_vain = min(least, error), 0 if error < least / 2 else in_vain + stiffest
+            if not error > 1 or steps >= MOST_STEPS or in_vain > IN_VAIN:
+                return Solution(self.p, self.alpha, self.metric, self.first_sigma, self.stiffness)
+            self.center, self.normal_center, self.anchor = self.alpha, self.normal, self.d
+            if not stiffest:
+                self._stiffen(
+                    self.stiffness * (FAST if taken <= QUICK else STEADY if taken <= FAIR else 1)
+                )

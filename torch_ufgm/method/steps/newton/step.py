@@ -1,0 +1,361 @@
+"""Newton steps on a learnt model: a way out for small problems on which the other kinds crawl.
+
+It only proposes points and multipliers. Every trial is a true call, which gives a true cut.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....precision import widest
+from ....smoothing import described, kink_of
+from ...oracle.point import Point
+from ...oracle.terms import Mode
+from ...saved import Record, keys
+from ..base import Reason, Report, Step, Tangent, Task, Workspace
+from .model import Piece, Problem, Solution, Solver
+from .probes import Derivatives, nudges, probe_points
+
+MOST_UNKNOWNS = 2048  # each step on the model factors a matrix of this size
+GRACE = 40  # calls, beyond one for each unknown, that the other kinds always get
+BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone,
+PATIENT = 2  # until it is this many times as old
+SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
+PROBES_PER_STEP = 8
+TRIALS = 24  # on one set of probes
+PROGRESS = 0.25  # the model is probed anew only if its last set cut the accuracy to this share
+CALM = 3  # trials in a row that predict no gain worth having, before the model counts as solved
+ACCURACY = 1e-4  # of the goal: that of the model's solution, since a proof needs the last digits
+ARMIJO, TRUSTED = 0.1, 0.7  # shares of the predicted decrease: to accept, and to damp less
+OVERPRICE = 1.25  # of the multipliers. Much more would reject good steps along a curved constraint
+ELASTIC = 1e4  # prices: the largest multiplier in a model that has not failed yet
+REJECTIONS = 8  # of those, after which the model is not trusted any further
+WARM = 1e-3  # of the last solve's σ: where the next begins
+
+
+class Base(NamedTuple):
+    """A call with the multipliers held, and what it showed of the terms."""
+
+    point: Point
+    r: Tensor
+    weight: Tensor
+    alpha: Tensor
+
+
+class NewtonStep(Step):
+    NAME = SECTION = "newton"
+    KEYS = keys("due halfway trials rejected calm accuracy at_probes damping stiffness L distance")
+
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self.terms, self.space = self.evaluator.terms, self.evaluator.space
+        self.due = self.space.size + GRACE  # the run's age from which it may lead
+        self.halfway: list[float] = []  # the age and the likely gap, at half of that
+        self.base: Base | None = None
+        self.model: Derivatives | None = None
+        self.pieces: list[Piece] = []
+        self.trials = self.rejected = self.calm = 0
+        self.accuracy = self.at_probes = math.inf
+        self.damping, self.stiffness, self.L, self.distance = 0.0, 1.0, 1.0, 0.0
+
+    @property
+    def _named(self) -> bool:
+        return self.context.options.smoothing and self.terms.usable
+
+    def suits(self, reason: Reason, before: Report) -> bool:
+        n, terms, options = self.space.size, self.terms, self.context.options
+        age = self.evaluator.calls - self.workspace.begun
+        if (
+            self.leads
+            or before.stuck
+            or age < self.due
+            or n > MOST_UNKNOWNS
+            or self._brisk(age, before)
+        ):
+            return False
+        rows = terms.entries + sum(map(math.prod, terms.rows.shapes))
+        # Kinks that have no name would pass for curvature.
+        understood = self._named if rows else before.smooth
+        fits = 8 * n * (SQUARES * n + JACOBIANS * rows) <= options.budget(
+            n * self.iterate.y.x.element_size()
+        )
+        ranked = self.assumptions.convex and not math.isnan(self.iterate.y.psi)
+        alone = self.evaluator.oracle.alone and self.workspace.rows > 0
+        return understood and fits and ranked and alone and self.context.tally.outcome == "running"
+
+    def observe(self, report: Report) -> None:
+        age = self.evaluator.calls - self.workspace.begun
+        if 2 * age <= self.due:
+            self.halfway = [age, report.likely_gap]
+
+    def _brisk(self, age: int, report: Report) -> bool:
+        """Whether the run, at its recent rate, will end well before the probes would."""
+        if not self.halfway or age >= PATIENT * self.due:
+            return False
+        (then, before), goal = self.halfway, self.iterate.goal
+        now = max(report.likely_gap, goal)
+        gained = math.log(before / now) if before > now else 0.0
+        return (age - then) * math.log(now / goal) <= BRISK * self.space.size * gained
+
+    def start(self, before: Report) -> None:
+        mode = Mode.SMOOTHED if self._named else Mode.PLAIN
+        self.due = 2 * (self.evaluator.calls - self.workspace.begun + self.space.size)
+        self.base = self._seen(self.evaluator.value(before.point.x, mode=mode))
+        self.accuracy, self.at_probes, self.L = before.accuracy, before.likely_gap, before.L
+        self.diagonal = torch.full_like(before.point.x, 1 / before.L)
+        self.rejected = 0
+        self.model, self.calm, self.damping, self.stiffness, self.distance = None, 0, 0.0, 1.0, 0.0
+
+    def stop(self) -> None:
+        assert self.base
+        self._hold(self.base.alpha)
+        self.base = self.model = None
+        self.due = max(self.due, 2 * (self.evaluator.calls - self.workspace.begun))
+
+    def repriced(self) -> None:
+        assert self.base
+        self.base = self._call(self.base.point.x, self.base.alpha)
+        self.iterate.offer(self.base.point)
+
+    def report(self) -> Report:
+        assert self.base
+        point, settled = self.base.point, self.calm >= CALM
+        accuracy = max(self.accuracy, self.iterate.least_eps)
+        mode = Mode.SMOOTHED if len(self.base.r) else Mode.PLAIN
+        tangent = Tangent(point, self.diagonal, mode)
+        return Report(
+            point,
+            accuracy,
+            accuracy,
+            self.L,
+            self.distance,
+            not len(self.base.r),
+            tangent,
+            busy=not settled,
+            settled=settled,
+        )
+
+    def _prepare_proof(self, solution: Solution) -> None:
+        """A proof probes the smoothed F: give that a mild σ, and find its Hessian's diagonal."""
+        assert self.base and self.model
+        curvature, A = self.model.H.diagonal(), self.model.A
+        for term, (kink, span, shape, place) in zip(self.terms.terms, self.pieces, strict=False):
+            sigma = solution.sigma[span].view(shape)
+            sigma = sigma.median() if place is None else sigma
+            term.spread = (self.terms.sigma / sigma).to(term.center)
+            free = kink.inside(self.base.alpha[span].view(shape)) * sigma
+            curvature = curvature + A[span].square().T.mv(free.flatten() * self.base.weight[span])
+        self.diagonal = curvature.reciprocal().nan_to_num(posinf=1 / self.L).to(self.diagonal)
+
+    def advance(self, task: Task) -> Reason:
+        assert self.base
+        if self.calm >= CALM or not (self._sound(self.base) and self.assumptions.convex):
+            return Reason.START
+        if self.model is None:
+            self.model, self.trials = (
+                Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
+                0,
+            )
+        goes_on = self._trial(task) if self.model.complete else self._probe()
+        self._hold(self.base.alpha)
+        return Reason.NONE if goes_on else Reason.START
+
+    def _wide(self, x: Tensor) -> Tensor:
+        return x.to(widest(x))
+
+    def _hold(self, alpha: Tensor) -> None:
+        parts = (
+            alpha.split([term.center.numel() for term in self.terms.terms]) if len(alpha) else ()
+        )
+        for term, part in zip(self.terms.terms, parts, strict=False):
+            term.center = part.view(term.center.shape).to(term.center)
+
+    def _call(self, x: Tensor, alpha: Tensor, base: Point | None = None) -> Base:
+        self._hold(alpha)
+        mode = Mode.HELD if len(alpha) else Mode.PLAIN
+        if base is None:
+            return self._seen(self.evaluator.value(x, mode=mode))
+        return self._seen(self.evaluator.trial(x, base, mode=mode).point)
+
+    def _seen(self, point: Point) -> Base:
+        """What the call that has just ended showed."""
+        none = self._wide(point.x[:0])
+        columns, self.pieces, start = [[none], [none], [none]], [], 0
+        if self.terms.smoothed and math.inf > point.F and not point.named.faults:
+            for term, (kink, r, weight, place) in zip(
+                self.terms.terms, self.terms.arguments, strict=True
+            ):
+                self.pieces.append(
+                    Piece(kink, slice(start, start := start + r.numel()), r.shape, place)
+                )
+                for column, values in zip(
+                    columns, (r, weight.expand_as(r), term.alpha), strict=True
+                ):
+                    column.append(values.detach().flatten().to(none))
+        r, weight, alpha = map(torch.cat, columns)
+        return Base(point, r, weight * self.terms.factor, alpha)
+
+    @staticmethod
+    def _sound(call: Base) -> bool:
+        return math.inf > call.point.F and not call.point.named.faults
+
+    def _probe(self) -> bool:
+        base, model = self.base, self.model
+        assert base and model
+        x, slope = base.point.x, base.point.cut.slope
+        nudge = nudges(x, self.evaluator.oracle.precision, self.iterate.scale)
+        entries = range(model.done, min(model.done + PROBES_PER_STEP, len(x)))
+        for point in probe_points(self.space, x, nudge, entries):
+            if not self._sound(call := self._call(point, base.alpha)):
+                return False
+            model.note(point - x, call.point.cut.slope - slope, call.r - base.r)
+        if model.complete:
+            self.model = model.finished()
+        return True
+
+    def _trial(self, task: Task) -> bool:
+        base, model, goal = self.base, self.model, max(self.iterate.target, self.iterate.least_eps)
+        assert base and model
+        x, slope = self._wide(base.point.x), self._wide(base.point.cut.slope)
+        problem = Problem(
+            x,
+            slope,
+            model.H,
+            model.A,
+            *base[1:],
+            self._limits(),
+            self.pieces,
+            task.space,
+            base.point.x.dtype,
+        )
+        solver = Solver(problem, self.damping, max(WARM * self.stiffness, 1.0))
+        # Once the model has proved inexact, its solution need be no better than it is.
+        tolerance = ACCURACY * max(goal, self.accuracy if self.trials and not self.calm else 0.0)
+        solution = solver.solve(tolerance, self.context.options.max_violation / 16)
+        if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
+            return False
+        trial = self._call(
+            self.space.start(solution.x.to(base.point.x)), solution.alpha, base.point
+        )
+        self.stiffness, self.trials = solution.stiffness, self.trials + 1
+        self._judge(problem, solution, trial, goal)
+        self.rejected += self.base is not trial
+        if self.calm or (self.trials < TRIALS and self.rejected < REJECTIONS):
+            return True
+        # Damping shortens the steps, and with them the gains that they predict.
+        worth_it = self.accuracy < PROGRESS * self.at_probes and self.damping < 1
+        self.model, self.at_probes, self.rejected = None, self.accuracy, 0
+        return worth_it
+
+    def _limits(self) -> Tensor:
+        """A model that has failed may not raise a multiplier past its price."""
+        assert self.base
+        limits, times = torch.full_like(self.base.r, math.inf), 1.0 if self.damping else ELASTIC
+        for piece in self.pieces:
+            if piece.place is not None:
+                own = limits[piece.span].view(piece.shape)
+                own.copy_(self.terms.rows.price(piece.place, own)).mul_(times)
+        return limits
+
+    def _judge(self, problem: Problem, solution: Solution, trial: Base, goal: float) -> None:
+        """Accept the trial if it gains a fair share of the prediction. Learn from it either way."""
+        base, model, space = self.base, self.model, problem.space
+        assert base and model
+        d = self._wide(trial.point.x) - problem.x
+        length = float(d.dot(solution.metric * d))
+        price = OVERPRICE * torch.maximum(
+            solution.alpha.abs(), (solution.alpha.abs() + base.alpha.abs()) / 2
+        )
+        pull, moved = base.weight * base.alpha, problem.A.mv(d)
+        psi = float(space.value(trial.point.x)) - float(space.value(base.point.x))
+        kinks, penalty = self._values(base.r, base.weight, price)
+        change = float(problem.gradient.dot(d) - pull.dot(moved) + d.dot(problem.H.mv(d)) / 2)
+        predicted = (
+            kinks + penalty - sum(self._values(base.r + moved, base.weight, price)) - change - psi
+        )
+        if not self._sound(trial):
+            self.damping = max(16 * self.damping, 16 * abs(predicted) / (length or 1.0))
+            self.pieces = list(problem.pieces)
+            return
+        gain = (
+            base.point.loss
+            - trial.point.loss
+            - psi
+            + penalty
+            - self._values(trial.r, base.weight, price)[1]
+        )
+        rounding = base.point.cut.error + trial.point.cut.error + 2 * self.assumptions.noise
+        negligible = max(goal / 16, rounding)
+        if max(abs(predicted), abs(gain)) > negligible and abs(gain - predicted) > negligible:
+            slope_change = self._wide(trial.point.cut.slope) - problem.gradient
+            slope_change -= problem.A.T.mv(trial.weight * trial.alpha - pull)
+            model.update(d, slope_change, trial.r - base.r, solution.metric)
+        if gain < ARMIJO * predicted - rounding and max(predicted, -gain) > negligible:
+            self.damping, self.calm = (
+                max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0)),
+                0,
+            )
+            self.context.tally.backtracks += 1
+            return
+        if gain >= TRUSTED * predicted - rounding:
+            self.damping /= 8
+        self.base, self.accuracy, self.distance = trial, abs(predicted), float(d.norm())
+        self.calm, named = self.calm + 1 if self.accuracy <= negligible else 0, trial.point.named
+        if self.calm and named.pressure >= 1 and named.penalty > negligible:
+            self.calm, self.damping = 0, 0.0  # only the prices hold it here, so it is trusted again
+        if not self.calm and self.distance:
+            self.L = 2 * self.accuracy / self.distance**2
+        if self.accuracy <= goal:
+            self._prepare_proof(solution)
+        self.iterate.offer(trial.point)
+
+    def _values(self, r: Tensor, weight: Tensor, price: Tensor) -> tuple[float, float]:
+        """Of the kinks; and of the constraints, at prices that just exceed their multipliers."""
+        totals = [0.0, 0.0]
+        for kink, span, shape, place in self.pieces:
+            if place is not None:
+                value = price[span] * kink.maximiser(r[span], 1.0).abs() * weight[span]
+            else:
+                value = kink.value(r[span].view(shape))
+                value = value.flatten() * weight[span].view(value.numel(), -1)[:, 0]
+            totals[place is not None] += float(value.sum())
+        return totals[0], totals[1]
+
+    def save(self, record: Record) -> None:
+        super().save(record)
+        if base := self.base:
+            record.numbers[self.SECTION]["point"] = base.point.numbers()
+            record.vectors |= {
+                "origin": base.point.x,
+                "v": base.point.cut.slope,
+                "model": self.diagonal,
+            }
+            record.numbers[self.SECTION]["pieces"] = [
+                [*described(kink), span.start, span.stop, list(shape), place]
+                for kink, span, shape, place in self.pieces
+            ]
+            record.own["newton"] = [base.point.duals, *base[1:]]
+        if model := self.model:
+            record.numbers[self.SECTION]["done"] = model.done
+            record.own["derivatives"] = [model.H, model.A, model.moves]
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        saved, vectors = record.numbers.get(self.SECTION, {}), record.vectors
+        if self.leads:
+            duals, *rest = record.own["newton"]
+            self.base = Base(
+                Point.restored(saved["point"], vectors["origin"], vectors["v"], duals), *rest
+            )
+            self.diagonal = vectors["model"]
+            self.pieces = [
+                Piece(kink_of(kind, form), slice(start, stop), torch.Size(shape), place)
+                for kind, form, start, stop, shape, place in saved["pieces"]
+            ]
+        if "done" in saved:
+            H, A, moves = record.own["derivatives"]
+            self.model = Derivatives(H, A, moves, saved["done"])
