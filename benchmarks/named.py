@@ -4,12 +4,7 @@ import numpy as np
 import torch
 from problems import PROBLEMS, Problem, T, block, digits, regression, returns, zeros
 
-from torch_ufgm import losses, prox
-
-try:
-    from torch_ufgm import constraints, nonsmooth
-except ImportError:  # in the first release
-    constraints = nonsmooth = None
+from torch_ufgm import constraints, losses, nonsmooth, prox
 
 NAMED = {}
 
@@ -19,7 +14,7 @@ class _Naming(torch.overrides.TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name = {"amax": "max"}.get(func.__name__, func.__name__)
-        named = name in ("abs", "relu", "max") and nonsmooth
+        named = name in ("abs", "relu", "max")
         return (getattr(nonsmooth, name) if named else func)(*args, **(kwargs or {}))
 
 
@@ -56,9 +51,7 @@ def denoising(size):
     image = noisy_image(size)
 
     def f(u):
-        if nonsmooth:
-            return 0.1 * losses.total_variation(u, (0, 1))
-        return 0.1 * (u.diff(dim=0).abs().sum() + u.diff(dim=1).abs().sum())
+        return 0.1 * losses.total_variation(u, (0, 1))
 
     return Problem(f, block(image, prox=prox.Shift(prox.Ridge(1.0), image)))
 

@@ -1,4 +1,4 @@
-"""Calls, time and ending on every benchmark problem, beside a peer and the first release.
+"""Calls, time and ending on every benchmark problem, beside a peer.
 
 Arguments are regular expressions that choose problems. Those on public data need TORCH_UFGM_DATA.
 """
@@ -10,10 +10,8 @@ import re
 import time
 from contextlib import suppress
 from pathlib import Path
-from statistics import geometric_mean
 
-import numpy as np
-from common import RELEASE, Arrived, Trace, in_parallel, optima, table
+from common import Arrived, Trace, in_parallel, optima, table
 from named import NAMED
 from peers import peer_for
 from problems import PROBLEMS
@@ -24,6 +22,9 @@ from torch_ufgm import UFGM
 BUDGET = 4000
 ACCURACY = 1e-6
 CASES = PROBLEMS | NAMED | (SETS if "TORCH_UFGM_DATA" in os.environ else {})
+# The same closures, with nothing recognised in them.
+CASES |= {name.replace("+named", "+black_box"): PROBLEMS[name.split("+")[0]] for name in NAMED}
+CASES |= {name.replace("+inside", "+black_box"): CASES[name] for name in CASES if "+inside" in name}
 
 
 def optimum(name):
@@ -37,13 +38,13 @@ def optimum(name):
 
 def ufgm(name):
     problem, best = CASES[name](), optimum(name)
-    optimizer = UFGM(problem.groups, eps=1e-9, rtol=ACCURACY)
+    optimizer = UFGM(problem.groups, eps=1e-9, rtol=ACCURACY, smoothing="black_box" not in name)
     trace, start = Trace(problem.loss, problem.penalty), time.perf_counter()
     status = optimizer.minimize(trace, BUDGET)
     seconds = time.perf_counter() - start
     gap, target = status.objective - best, max(1e-9, ACCURACY * abs(best))
     assert status.lower_bound <= best + target / 10, f"a false certificate on {name}"
-    estimate = getattr(status, "estimated_gap", np.inf)
+    estimate = status.estimated_gap
     return {
         "calls": trace.calls_to(best, ACCURACY),
         "ends": f"{status.outcome} at {status.evaluations}",
@@ -54,7 +55,7 @@ def ufgm(name):
 
 
 def peer(name):
-    if name.endswith("+named"):
+    if name.endswith(("+named", "+black_box")):
         return ""
     problem, best = CASES[name](), optimum(name)
     trace, (label, solver) = Trace(problem.loss, problem.penalty), peer_for(problem)
@@ -76,29 +77,22 @@ def main():
     names = [n for n in CASES if any(re.search(p, n) for p in parser.parse_args().patterns)]
     arguments = [(name,) for name in names]
     now, peers = (in_parallel(job, arguments).values() for job in (ufgm, peer))
-    # The first release cannot see names, so it runs each problem once.
-    plain = [(name.removesuffix("+named"),) for name in names]
-    before = [*map(in_parallel(ufgm, [*dict.fromkeys(plain)], RELEASE).get, plain)]
-
-    def cells(run):
-        return run["calls"], run["ends"], f"{run['seconds']:.2f}", f"{run['own']:.1f}"
-
     table(
         "closure calls to a relative gap of 1e-6",
-        f"problem | calls | ends | s | own ms | estimated / true gap | peer | {RELEASE} | ends | s"
-        " | own ms",
+        "problem | calls | ends | s | own ms | estimated / true gap | peer",
         (
-            [name, *cells(new), new["estimate"], other, *cells(old)]
-            for name, new, other, old in zip(names, now, peers, before, strict=True)
+            [
+                name,
+                r["calls"],
+                r["ends"],
+                f"{r['seconds']:.2f}",
+                f"{r['own']:.1f}",
+                r["estimate"],
+                other,
+            ]
+            for name, r, other in zip(names, now, peers, strict=True)
         ),
     )
-    ratios = [
-        int(new["calls"]) / int(old["calls"])
-        for new, old in zip(now, before, strict=True)
-        if (new["calls"] + old["calls"]).isdigit()
-    ]
-    if ratios:
-        print(f"\nCalls over {RELEASE}'s, where both arrive: {geometric_mean(ratios):.2f}")
 
 
 if __name__ == "__main__":

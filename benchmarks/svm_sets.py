@@ -32,7 +32,7 @@ def linear_model(name, loss, op, intercept=False):
 
 def ridge_in_the_closure(name):
     X, y = classification(name)
-    return Problem(lambda w: hinge(X @ w, y) + w @ w / 2, zeros(X.shape[1]))
+    return Problem(lambda w: (1 - y * (X @ w)).clamp(min=0).sum() + w @ w / 2, zeros(X.shape[1]))
 
 
 def sparse_svm(name):

@@ -1,4 +1,4 @@
-"""Train a linear SVM (hinge loss, ridge penalty, free intercepts) to a certified optimum."""
+"""Train a linear SVM, written in plain PyTorch, to a certified optimum."""
 
 import argparse
 import time
@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import torch
 
-from torch_ufgm import UFGM, TensorBoardMonitor, datasets, losses, prox
+from torch_ufgm import UFGM, TensorBoardMonitor, datasets, losses
 
 SPARSE = 0.1  # data with a smaller share of nonzeros stays sparse
 
@@ -36,7 +36,7 @@ def product(X: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:
     rows, columns = (_compact(matrix.to_sparse_csr()) for matrix in (X, X.t()))
 
     class Product(torch.autograd.Function):
-        forward = staticmethod(lambda _, w: rows @ w)
+        forward = staticmethod(lambda _, w: rows @ w.contiguous())
         backward = staticmethod(lambda _, pull: columns @ pull.contiguous())
 
     return Product.apply
@@ -49,9 +49,11 @@ def _compact(X: torch.Tensor) -> torch.Tensor:
 
 
 def svm_loss(scores: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-    if scores.ndim == 1:
-        return losses.hinge(scores, y, reduction="sum")
-    return losses.multiclass_hinge(scores, y, reduction="sum")
+    """The hinge loss, or Crammer and Singer's for several classes."""
+    if scores.shape[1] == 1:
+        return torch.clamp(1 - (2 * y - 1) * scores[:, 0], min=0).sum()
+    margins = 1 - torch.nn.functional.one_hot(y, scores.shape[1]) + scores
+    return (margins.amax(1) - scores.gather(1, y[:, None])[:, 0]).sum()
 
 
 def main() -> None:
@@ -66,33 +68,49 @@ def main() -> None:
     device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         X, y = load(args.data)
-        ridge = prox.Ridge(args.ridge)
+        if args.ridge < 0:
+            raise ValueError("the ridge must not be negative")
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
     classes = int(y.max()) + 1
-    y, outputs = (2 * y.to(X.dtype) - 1, ()) if classes == 2 else (y, (classes,))
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     held_out = max(len(y) // 5, 1)
     (X_test, y_test), (X, y) = (
         (X.index_select(0, rows).to(device), y[rows].to(device))
         for rows in (order[:held_out], order[held_out:])
     )
-    w = torch.zeros(X.shape[1], *outputs, dtype=X.dtype, device=device, requires_grad=True)
-    b = torch.zeros(outputs, dtype=X.dtype, device=device, requires_grad=True)
-    optimizer = UFGM([{"params": [w], "prox": ridge}, {"params": [b]}], eps=1e-12, rtol=args.rtol)
-    scores = product(X)
+    model = torch.nn.Linear(
+        X.shape[1], 1 if classes == 2 else classes, dtype=X.dtype, device=device
+    )
+    for p in model.parameters():
+        torch.nn.init.zeros_(p)
+    if X.layout is torch.strided:
+        optimizer = UFGM(model.parameters(), eps=1e-12, rtol=args.rtol)
+
+        def objective() -> torch.Tensor:
+            return svm_loss(model(X), y) + args.ridge / 2 * model.weight.pow(2).sum()
+
+    else:  # UFGM cannot see into a custom product, so it is told of the kinks and the ridge
+        groups = [{"params": [model.weight], "weight_decay": args.ridge}, {"params": [model.bias]}]
+        optimizer, times = UFGM(groups, eps=1e-12, rtol=args.rtol), product(X)
+
+        def objective() -> torch.Tensor:
+            if classes == 2:
+                return losses.hinge(times(model.weight[0]) + model.bias, 2 * y - 1, reduction="sum")
+            return losses.multiclass_hinge(times(model.weight.T) + model.bias, y, reduction="sum")
 
     def closure() -> torch.Tensor:
         optimizer.zero_grad()
-        loss = svm_loss(scores(w) + b, y)
+        loss = objective()
         loss.backward()
         return loss
 
     with TensorBoardMonitor(optimizer, args.logdir):
         status = optimizer.minimize(closure, args.max_evals, progress=True)
-    tested = product(X_test)(w) + b
-    accuracy = ((tested.argmax(1) if outputs else tested.sign()) == y_test).double().mean().item()
+    tested = product(X_test)(model.weight.T) + model.bias
+    predicted = tested[:, 0] > 0 if classes == 2 else tested.argmax(1)
+    accuracy = (predicted == y_test).double().mean().item()
     print(f"{status.outcome} after {status.evaluations} closure calls on {device}")
     print(f"objective      {status.objective:.8g}")
     print(f"certified gap  {status.gap:.2e}")

@@ -37,6 +37,27 @@ NAMED = {
     "largest": lambda r: 9 * nonsmooth.max(nonsmooth.abs(r)),
     "norm": lambda r: 5 * nonsmooth.norm(r),
 }
+# Written in the closure, beside the hook: in torch, and in cvxpy. The last four only look like one.
+WRITTEN = {
+    "nothing": (lambda x: 0, lambda x: 0),
+    "ridge": (lambda x: 0.5 * x.pow(2).sum(), lambda x: cp.sum_squares(x) / 2),
+    "shifted": (lambda x: (x[1:] - 0.25).norm() ** 2, lambda x: cp.sum_squares(x[1:] - 0.25)),
+    "l1": (lambda x: 2 * x.abs().sum(), lambda x: 2 * cp.sum(cp.abs(x))),
+    "both": (lambda x: x.norm(1) + (x * x).sum(), lambda x: cp.sum(cp.abs(x)) + cp.sum_squares(x)),
+    "root": (
+        lambda x: (x.square().sum() + 1).sqrt(),
+        lambda x: cp.norm(cp.hstack([cp.vec(x, order="C"), np.ones(1)])),
+    ),
+    "less its mean": (
+        lambda x: x.square().sum() - x.sum() ** 2 / 16,
+        lambda x: cp.sum_squares(x - cp.sum(x) / 16),
+    ),
+    "less half": (lambda x: x.abs().sum() - (0.5 * x).abs().sum(), lambda x: cp.sum(cp.abs(x)) / 2),
+    "masked": (
+        lambda x: torch.where(x.abs() < 1, x * x, 2 * x.abs() - 1).sum(),
+        lambda x: cp.sum(cp.huber(x)),
+    ),
+}
 # Of u = B (x − x₀) for a feasible x₀: in torch, and in cvxpy.
 CONSTRAINTS = {
     "none": (lambda u: 0, lambda u: []),
@@ -83,6 +104,8 @@ class Trial:
             ends = [CASES[self.op].op.prox(way * inner.view(SHAPE)) for way in (1, -1)]
             inner = sum(ends).flatten() / 2
         self.level = self.B @ inner.numpy()
+        self.written = pick(*["nothing"] * 7, *WRITTEN)
+        self.smoothing = self.named or self.constraint != "none" or pick(True, True, False)
 
     def __str__(self):
         return str({k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray)})
@@ -91,7 +114,7 @@ class Trial:
         r = cp.multiply(self.labels, self.A @ cp.vec(x, order="C") + b) - self.c
         penalty, limits = CASES[self.op].model(x) if self.op != "none" else (0, [])
         limits += CONSTRAINTS[self.constraint][1](self.B @ cp.vec(x, order="C") - self.level)
-        return LOSSES[self.loss][1](r) + penalty, limits
+        return LOSSES[self.loss][1](r) + penalty + WRITTEN[self.written][1](x), limits
 
     def run(self):
         """The status, the warnings, and the unscaled objective at the result, in float64."""
@@ -106,6 +129,7 @@ class Trial:
             r = labels.to(dtype) * (A.to(dtype) @ x.flatten().to(dtype) + b) - c.to(dtype)
             f = NAMED[self.loss] if self.named else LOSSES[self.loss][0]
             total = sum(f(r) for _ in range(self.copies)) / self.copies
+            total = total + WRITTEN[self.written][0](x.to(dtype))
             u = B.to(dtype) @ x.flatten().to(dtype) - level.to(dtype)
             return (total + cancels) - cancels + CONSTRAINTS[self.constraint][0](u)
 
@@ -113,6 +137,7 @@ class Trial:
             groups,
             eps=self.accuracy * self.scale,
             memory=self.memory,
+            smoothing=self.smoothing,
             max_violation=self.accuracy / 10,
         )
         with warnings.catch_warnings(record=True) as caught:

@@ -25,6 +25,7 @@ PENALTIES = {
     "l1": (prox.L1(1.0), cp.norm1, 1),
     "norm": (prox.L2Norm(1.0), cp.norm, 1),
 }
+WRITTEN = {"ridge": lambda w: w @ w / 2, "l1": lambda w: w.abs().sum(), "norm": torch.norm}
 # A reference this small is the optimum: the multipliers sum to about twice it, so none exceeds
 # the kinks' slope.
 EXACT_BELOW = 0.1
@@ -44,6 +45,7 @@ class Margins:
         scales = 10 ** rng.uniform(0, self.spread, columns)
         self.A = (rng.normal(size=(rows, columns)) * scales).astype(np.float32).astype(float)
         self.labels = (-1.0) ** np.arange(rows)
+        self.written = pick(False, True)  # the penalty is in the closure, in plain PyTorch
 
     __str__ = sweep.Trial.__str__
 
@@ -65,12 +67,16 @@ class Margins:
             return LOSSES[self.loss][0](kinks, (margins + cancels) - cancels)
 
         optimizer = UFGM(
-            [{"params": [w], "prox": op}, {"params": [b] * self.intercept}],
+            [
+                {"params": [w], "prox": None if self.written else op},
+                {"params": [b] * self.intercept},
+            ],
             eps=self.rtol * optimum,
             memory=self.memory,
             optimal_value=optimum if self.given and optimum < EXACT_BELOW else None,
         )
-        status, said = said_by(optimizer, loss, self.budget)
+        written = WRITTEN[self.penalty] if self.written else lambda w: 0
+        status, said = said_by(optimizer, lambda: loss() + written(w), self.budget)
         with torch.no_grad():
             return status, said, (loss(torch.float64, 0, False) + op(w.double())).item()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -13,6 +13,16 @@ from torch.autograd import forward_ad
 from .binding.ranks import is_dtensor
 from .method.oracle.terms import RECORDING, Terms, current
 from .smoothing import Kink, kink_of
+
+Dims = int | Sequence[int] | None
+
+
+def as_rows(x: Tensor, dim: Dims) -> Tensor:
+    """x with the dimensions to reduce joined into its last."""
+    if dim is None or dim in ((), []) or not x.ndim:
+        return x.reshape(-1)
+    dims = (dim,) if isinstance(dim, int) else tuple(dim)
+    return x.movedim(dims, tuple(range(-len(dims), 0))).flatten(-len(dims))
 
 
 def is_captured(r: Tensor) -> bool:
@@ -39,9 +49,14 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
     if (multipliers := current()) is None or is_captured(r):
         return plain(r)
     multipliers.kinks += r.numel()
+    multipliers.naming = True  # so that it is not taken for a plain spelling, and named twice
+    try:
+        value = plain(r)
+    finally:
+        multipliers.naming = False
     if not multipliers.smoothed:
-        return plain(r)
-    return _Smoothed.apply(r, plain(r), kink_of(kind, list(shape)), multipliers)
+        return value
+    return _Smoothed.apply(r, value, kink_of(kind, list(shape)), multipliers)
 
 
 def _smoothed_gradient(multipliers: Terms, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:

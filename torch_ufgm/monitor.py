@@ -67,6 +67,7 @@ class TensorBoardMonitor:
         self._writer = open_writer(log)
         self._owns_writer = self._writer is not log
         self._written, self._constrained = optimizer.status, False
+        self._found = ""  # what was recognised in the closure
         self._leaders: set[str] = set()  # the kinds of step that have led
         self._first = math.nan  # the objective when logging began
         self._describe()
@@ -108,7 +109,11 @@ class TensorBoardMonitor:
                 self._writer.add_scalar(
                     f"by_calls/log10_{name}", math.log10(gap), status.evaluations
                 )
-        if leader := self._optimizer._current_session().solver.leader:
+        session = self._optimizer._current_session()
+        if (found := str(session.reader)) != self._found and hasattr(self._writer, "add_text"):
+            self._writer.add_text("ufgm/recognised", found or "nothing", status.iteration)
+        self._found = found
+        if leader := session.solver.leader:
             self._leaders.add(leader)
             for name in self._leaders:
                 self._writer.add_scalar(f"leader/{name}", float(name == leader), status.iteration)

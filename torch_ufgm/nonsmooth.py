@@ -6,20 +6,18 @@ kinks meet at the optimum. Anywhere else they are ordinary functions.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from .kinks import named
+from .kinks import Dims, as_rows, named
 
 __all__ = ["abs", "max", "norm", "relu"]
-
-Dims = int | Sequence[int] | None
 
 
 def abs(x: Tensor) -> Tensor:
     """``torch.abs(x)``."""
+    if x.is_complex():  # a modulus is the length of a pair
+        return named(lambda _: x.abs(), torch.view_as_real(x.resolve_conj()), "norm")
     return named(torch.abs, x, "interval", -1.0, 1.0)
 
 
@@ -30,17 +28,11 @@ def relu(x: Tensor) -> Tensor:
 
 def max(x: Tensor, dim: Dims = None) -> Tensor:
     """The largest entry, over all of x or along ``dim``, as ``torch.amax`` gives it."""
-    return named(lambda rows: rows.amax(-1), _rows(x, dim), "max")
+    return named(lambda rows: rows.amax(-1), as_rows(x, dim), "max")
 
 
 def norm(x: Tensor, dim: Dims = None) -> Tensor:
     """The ℓ2 norm, of all of x or along ``dim``."""
-    return named(lambda rows: torch.linalg.vector_norm(rows, dim=-1), _rows(x, dim), "norm")
-
-
-def _rows(x: Tensor, dim: Dims) -> Tensor:
-    """x with the dimensions to reduce joined into its last."""
-    if dim is None or not x.ndim:
-        return x.reshape(-1)
-    dims = (dim,) if isinstance(dim, int) else tuple(dim)
-    return x.movedim(dims, tuple(range(-len(dims), 0))).flatten(-len(dims))
+    rows = as_rows(x, dim)
+    rows = torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows
+    return named(lambda rows: torch.linalg.vector_norm(rows, dim=-1), rows, "norm")

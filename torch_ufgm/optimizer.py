@@ -60,7 +60,8 @@ class UFGM(torch.optim.Optimizer):
             or of DTensor parameters; None keeps plain parameters independent.
         stochastic: True if each closure call draws a new batch; False if none does. ``"auto"``
             takes stochastic steps for as long as the function keeps changing.
-        smoothing: whether to keep multipliers for the kinks of ``nonsmooth`` and ``losses``.
+        smoothing: whether to recognise the closure's kinks and penalties, and keep multipliers
+            for them. False treats it as a black box.
         max_violation: how far a certified result may miss one of the closure's ``constraints``.
         weight_decay: a ridge ``(weight_decay / 2) ‖x‖²`` on the groups that set none of their own.
         lr: ignored, with a warning. It is accepted for tools that always pass one.
@@ -167,7 +168,7 @@ class UFGM(torch.optim.Optimizer):
         with self._running(closure) as solver:
             solver.advance()
         self._notify(ended=False)
-        return solver.loss()
+        return self._current_session().loss()
 
     def minimize(
         self, closure: Closure, max_evals: int = 10_000, *, progress: bool = False
@@ -190,12 +191,12 @@ class UFGM(torch.optim.Optimizer):
         self._notify(ended=True)
         status = self.status
         if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
-            warnings.warn(f"UFGM ended on its {status}", UFGMWarning, stacklevel=2)
+            warnings.warn(f"UFGM ended on its budget: {status}", UFGMWarning, stacklevel=2)
         elif status.outcome is Outcome.INFEASIBLE or (
             status.outcome is Outcome.STALLED and status.target < status.estimated_gap < math.inf
         ):
             # An estimate of inf comes with a warning of its own, which names the cause.
-            warnings.warn(f"UFGM ended {status}", UFGMWarning, stacklevel=2)
+            warnings.warn(f"UFGM ended {status.outcome}: {status}", UFGMWarning, stacklevel=2)
         return status
 
     def _iterate(self, closure: Closure, bar: tqdm, spent: int, budget: int) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 
@@ -23,6 +23,7 @@ class Outcome(str, Enum):
         return self.value
 
 
+_VERDICT = {Outcome.RUNNING: "running", Outcome.CERTIFIED: "certified success"}
 _MEANING = {
     Outcome.RUNNING: "",
     Outcome.CERTIFIED: " The proof assumes that the problem is convex.",
@@ -49,21 +50,29 @@ class Status:
     estimated_gap: float = math.inf  # a guess from the run's last gains, not a proof
     target: float = math.nan  # the gap that eps and rtol ask for
     violation: float = 0.0  # the largest miss of a constraint in the closure
+    _feasible: bool = field(default=True, repr=False)  # that miss is within max_violation
+
+    @property
+    def success(self) -> bool:
+        """Whether the run has ended, its constraints hold, and its target is proved or likely."""
+        if self.outcome in (Outcome.RUNNING, Outcome.INFEASIBLE) or not self._feasible:
+            return False
+        return self.outcome is Outcome.CERTIFIED or self.estimated_gap <= self.target
 
     def __str__(self) -> str:
         gap = f"at most {self.gap:.2g} above the optimum" if self.gap < math.inf else "gap unknown"
         gap += f", constraints missed by {self.violation:.2g}" if self.violation else ""
-        guess = ""
-        if (
-            self.outcome not in (Outcome.RUNNING, Outcome.CERTIFIED, Outcome.INFEASIBLE)
-            and self.target >= 0
-        ):
-            met = "met" if self.estimated_gap <= self.target else "not met"
-            guess = (
-                f" The target was probably {met}: the estimated gap is {self.estimated_gap:.1g}."
-            )
-            guess = guess if self.estimated_gap < math.inf else " Nothing shows how close it got."
+        verdict = f"{'probable' if self.success else 'no'} success ({self.outcome})"
+        verdict = _VERDICT.get(self.outcome, verdict)
         return (
-            f"{self.outcome} after {self.iteration} iterations and {self.evaluations} closure "
-            f"calls: objective {self.objective:.10g}, {gap}.{_MEANING[self.outcome]}{guess}"
+            f"{verdict} after {self.iteration} iterations and {self.evaluations} closure "
+            f"calls: objective {self.objective:.10g}, {gap}.{_MEANING[self.outcome]}{self._guess()}"
         )
+
+    def _guess(self) -> str:
+        if self.outcome in (*_VERDICT, Outcome.INFEASIBLE) or not self.target >= 0:
+            return ""
+        if self.estimated_gap == math.inf:
+            return " Nothing shows how close it got."
+        met = "met" if self.success else "not met"
+        return f" The target was probably {met}: the estimated gap is {self.estimated_gap:.1g}."

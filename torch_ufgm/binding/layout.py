@@ -63,8 +63,8 @@ class Layout:
         torch._foreach_copy_(self._own(), self.split(x))
 
     def write_gradient(self, gradient: Tensor) -> None:
-        """Replace the last call's gradients. A parameter that had none is left without."""
-        for p, part in zip(self.params, self.split(gradient.clone()), strict=True):
+        """Replace the last call's gradients by views of this one, where there were any."""
+        for p, part in zip(self.params, self.split(gradient), strict=True):
             if p.grad is not None:
                 p.grad = sharded_as(p, part) if self.sharded else part
 

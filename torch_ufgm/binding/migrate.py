@@ -43,6 +43,8 @@ def _from_1(old: Host) -> Host:
 
 
 def _from_2(host: Host, own: Own) -> None:
+    allowed = host["options"].get("max_violation", math.inf)
+    host["status"]["feasible"] = host["status"].get("violation", 0.0) <= allowed
     if not (run := host.get("run")):
         return
     smoother, old = run.get("smoother", {}), run.setdefault("multipliers", {})

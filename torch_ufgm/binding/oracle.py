@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..method.oracle.evaluator import OutOfBudget
 from ..precision import FullPrecision, widest
+from ..reading.reader import Reader
 from .layout import Layout
 from .ranks import Ranks, is_dtensor
 
@@ -29,8 +30,8 @@ def _out_of_range(error: Exception) -> bool:
 
 
 class ClosureOracle:
-    def __init__(self, layout: Layout, ranks: Ranks) -> None:
-        self.layout, self.ranks = layout, ranks
+    def __init__(self, layout: Layout, ranks: Ranks, reader: Reader) -> None:
+        self.layout, self.ranks, self.reader = layout, ranks, reader
         self.read, self.gather, self.total = ranks.read, ranks.gather, ranks.total
         self.agree, self.largest, self.shards = ranks.agree, ranks.largest, ranks.shards
         self.evaluations = 0
@@ -61,7 +62,7 @@ class ClosureOracle:
         traffic = self.ranks.traffic()
         self.exact.lift()
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), self.reader.watching(x):
                 loss = self.closure()
         except (ValueError, RuntimeError) as error:
             if not _out_of_range(error):
@@ -82,6 +83,10 @@ class ClosureOracle:
             self.ranks.infer(traffic, gradient)
             self.ranks.check_replicated(x, gradient)
             self.checked = True
+        self.reader.conclude(loss, self.alone)
+        if self.reader.penalty:
+            value, slope = self.reader.moved(x)
+            loss, gradient = loss - value, gradient.sub_(slope)
         # Gradients arrive averaged over all ranks, so the loss must be too.
         return loss / self.ranks.shards if self.ranks.shards > 1 else loss, gradient
 

@@ -13,6 +13,7 @@ from ..method.context import Context
 from ..method.notices import Notice
 from ..method.solver import Solver
 from ..options import Options
+from ..reading.reader import Reader
 from . import groups
 from .layout import Layout
 from .oracle import ClosureOracle
@@ -41,16 +42,18 @@ class Session:
         self.identity = identity(param_groups)
         self._held = [dict(group) for group in param_groups]  # so that no id is used again
         self.layout = Layout([p for group in param_groups for p in groups.trainable(group)])
-        self.oracle = ClosureOracle(self.layout, Ranks.of(self.layout.params, process_group))
-        self.space = groups.composite(param_groups)
+        ranks = Ranks.of(self.layout.params, process_group)
+        self.space, rows = groups.composite(param_groups), capacity(options, self.layout.params)
+        # The paper's own algorithms take F as it is written.
+        reads = options.smoothing and options.restart and rows > 0 and not ranks.groups
+        self.reader = Reader(self.layout.params, self.space, reads)
+        self.oracle = ClosureOracle(self.layout, ranks, self.reader)
         x = self.layout.read()
         groups.check_values(self.space, x)
         self.hooks, self.checksums = groups.settings(param_groups)
         self.behaviour: list[float] = []  # of users' own hooks, at the last iterate
         self.begun = False  # until then, the problem is still being set up
-        self.context = Context(
-            self.oracle, self.space, options, capacity(options, self.layout.params), x
-        )
+        self.context = Context(self.oracle, self.space, options, rows, x)
         self.solver = Solver(self.context)
 
     def serves(self, param_groups: Groups) -> bool:
@@ -98,11 +101,20 @@ class Session:
         self.begun, self.oracle.checked = True, False
         self.solver.begin(self.layout.read())
 
+    def loss(self) -> Tensor:
+        """What the closure returns at the parameters, with any penalty that was read from it."""
+        if not ((run := self.solver.run) and self.reader.penalty):
+            return self.solver.loss()
+        return (self.reader.moved(run.y.x)[0] + run.y.loss).to(run.y.x.dtype)
+
     def settle(self) -> None:
         """Leave the last accepted point in the parameters."""
         if (x := self.solver.x) is not None:
             self.layout.write(x)
             self.layout.mark()
         if run := self.solver.run:
-            self.layout.write_gradient(run.y.cut.slope)
+            slope = run.y.cut.slope
+            self.layout.write_gradient(
+                slope + self.reader.moved(run.y.x)[1] if self.reader.penalty else slope.clone()
+            )
             self.behaviour = self._read(groups.behaviour(self.space, run.y.x))

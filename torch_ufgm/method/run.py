@@ -73,12 +73,15 @@ class Run:
 
     def saved(self) -> Record:
         record = Record()
+        self.context.evaluator.oracle.reader.save(record)
         for part in self._parts():
             part.save(record)
         return record
 
     @classmethod
     def restored(cls, context: Context, record: Record) -> Run:
+        context.evaluator.oracle.reader.load(record)
+        context.evaluator.follow_reader()
         y, scale = Iterate.saved_start(record)
         context.assumptions.begin(y)
         run = cls(context, y, scale)

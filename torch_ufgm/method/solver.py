@@ -12,7 +12,7 @@ from ..status import Outcome, Status
 from .constraints.units import measure_units
 from .context import Context
 from .notices import Notice
-from .oracle.assumptions import CHECKS_AFTER_A_CHANGE, Changed
+from .oracle.assumptions import CHECKS_AFTER_A_CHANGE, Changed, Misread
 from .polish import TRIES, polish
 from .run import Run
 from .steps.stochastic import Stochastic
@@ -63,6 +63,7 @@ class Solver:
             L=run.lead.report().L,
             estimated_gap=run.ending.estimated_gap(),
             target=run.iterate.target,
+            _feasible=run.iterate.feasible,
             violation=run.y.named.violation,
         )
 
@@ -81,15 +82,21 @@ class Solver:
 
     def begin(self, x: Tensor, sampling: bool = False) -> None:
         """Start afresh from the feasible point nearest to x."""
-        self.resting_at = x
+        self.resting_at, reader = x, self.evaluator.oracle.reader
         self.forget()
         if sampling or self.options.stochastic is True:
+            reader.forget()
+            self.evaluator.follow_reader()
             self.sampler = Stochastic(self.context, self.evaluator.space.start(x))
             self.resting_at = None
             return
         if self.options.radius is None or not self.context.anchored:
             self.context.anchor, self.context.anchored = x, True
+        reader.due = True
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
+        reader.accept()
+        if self.evaluator.follow_reader() and math.inf > y.F:
+            y = self.evaluator.value(y.x, remember=True)
         scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.terms
         if multipliers.rows.promised and math.inf > y.F:
             y, scale = measure_units(self.context, y), multipliers.rows.length
@@ -101,7 +108,7 @@ class Solver:
         self.assumptions.begin(y)
         self.assumptions.check_domain(y.x)
         (multipliers.entries,) = self.evaluator.numbers(
-            y.x.new_full((), multipliers.kinks) / self.evaluator.oracle.shards
+            y.x.new_full((), multipliers.kinks + reader.entries) / self.evaluator.oracle.shards
         )
         run = Run(self.context, y, scale)
         run.lead.start_afresh(self.options.L0)
@@ -124,6 +131,9 @@ class Solver:
                 memory.clear()
         try:
             run.advance()
+        except Misread:  # go on with the closure as it is written
+            self.evaluator.oracle.reader.allowed = False
+            self.begin(run.y.x)
         except Changed as change:
             self._changed(run, change)
             # The new function gets a step of its own, unchecked: it may last no longer than this.

@@ -29,6 +29,10 @@ class Block:
     def span(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
 
+    def moved(self, like: Tensor) -> Block:
+        """With its operator's tensors in the precision of ``like``."""
+        return replace(self, op=self.op._moved(like))
+
     def part(self, x: Tensor) -> Tensor:
         return x[self.span].view(self.shape)
 

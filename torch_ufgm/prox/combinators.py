@@ -146,6 +146,46 @@ class AddRidge(_Wrapper):
         return form and (form[0] + self.lam, form[1])
 
 
+class Ridged(_Wrapper):
+    """``op(x) + Σ lam (x − center)² / 2``. With a ``lam`` for each entry, ``op`` is separable."""
+
+    lam: float | Tensor
+    center: float | Tensor
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.op._value(x) + (self.lam * (x - self.center).square()).sum() / 2
+
+    def _inner(self, z: Tensor, step: Step) -> tuple[Tensor, Step]:
+        damping = 1 + step * self.lam
+        return (z + step * self.lam * self.center) / damping, step / damping
+
+    def _prox(self, z: Tensor, step: Step) -> Tensor:
+        return self.op._prox(*self._inner(z, step))
+
+    def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return self.op._jacobian(*self._inner(z, step), x).scaled(1 / (1 + step * self.lam))
+
+    def _argmin(self, slope: Tensor) -> Tensor:
+        if not isinstance(self.lam, Tensor):
+            return self.op._prox(self.center - slope / self.lam, 1 / self.lam)
+        lam = self.lam.masked_fill(self.lam == 0, 1.0)
+        ridged = self.op._prox(self.center - slope / lam, 1 / lam)
+        return ridged.where(self.lam > 0, self.op._argmin(slope))
+
+    def _free(self, like: Tensor) -> bool | Tensor | None:
+        if not isinstance(self.lam, Tensor):
+            return False
+        free = self.op._free(like)
+        return None if free is None else (self.lam == 0) & free
+
+    def _outgrows_slopes(self) -> bool:
+        return bool(torch.as_tensor(self.lam > 0).all()) or self.op._outgrows_slopes()
+
+    def _quadratic(self) -> Quadratic | None:
+        form = self.op._quadratic()
+        return form and (form[0] + self.lam, form[1] + self.lam * self.center)
+
+
 class Joint(_Wrapper):
     """``op`` on all of a group's tensors at once, flattened and joined in order."""
 

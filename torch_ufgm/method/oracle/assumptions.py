@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...prox.jacobian import scattered, signs
+from ..composite import Composite
 from ..notices import Notice
 from ..saved import Record, Saved, keys
 from .evaluator import Evaluator
@@ -34,6 +35,10 @@ class Changed(Exception):
         self.F = F  # its new value at a known point
 
 
+class Misread(Changed):
+    """What was recognised in the closure does not hold, though its values may be as they were."""
+
+
 class Assumptions(Saved):
     SECTION, KEYS = (
         "accuracy",
@@ -42,11 +47,15 @@ class Assumptions(Saved):
     BELIEFS = keys("convex convex_domain", wary="checks_due")  # these outlast a run
 
     def __init__(self, evaluator: Evaluator, warn: Callable[[Notice], None]) -> None:
-        self.evaluator, self.space, self.warn = evaluator, evaluator.space, warn
+        self.evaluator, self.warn = evaluator, warn
         self.convex = True  # nothing has shown otherwise
         self.convex_domain = True  # averages of feasible points have been feasible
         self.checks_due = 0  # steps that must still check F before they begin
         self.own_blocks = [block for block in self.space.blocks if not block.trusted]
+
+    @property
+    def space(self) -> Composite:
+        return self.evaluator.space
 
     def begin(self, y: Point) -> None:
         """What was known of the last F's values does not carry over."""
@@ -80,11 +89,15 @@ class Assumptions(Saved):
         self._check_at(point.x, point.loss, point.named.level)
 
     def _check_at(self, x: Tensor, loss: float, level: float) -> None:
+        reader = self.evaluator.oracle.reader
+        reader.due = reader.found  # a weight can change where its term is zero
         again = self.evaluator.value(x)
         same = abs(again.loss - loss) <= REPEATABLE * again.cut.error + self.slack + self.noise
         rounding = REPEATABLE * self.evaluator.oracle.precision * math.sqrt(level)
         if not same or abs(again.named.level - level) > rounding:
             raise Changed(again.F)
+        if reader.found and reader.changed:
+            raise Misread(again.F)
 
     def repeats(self, x: Tensor) -> bool:
         first, again = (self.evaluator.value(x) for _ in range(2))

@@ -32,12 +32,38 @@ class OutOfBudget(BaseException):
     """The next closure call would overrun ``max_evals``. Like Ctrl-C, it is no fault of a trial."""
 
 
+class Reader(Protocol):
+    """Recognises kinks and penalties in the closure. The oracle leaves such a penalty out of F."""
+
+    allowed: bool
+    due: bool  # the next call is read
+    changed: bool  # that reading differed from the one in force
+    space: Composite  # Ψ, with the penalty
+
+    @property
+    def entries(self) -> int: ...
+
+    @property
+    def found(self) -> bool: ...
+
+    def accept(self) -> None: ...
+
+    def forget(self) -> None: ...
+
+    def save(self, record: Record) -> None: ...
+
+    def load(self, record: Record) -> None: ...
+
+
 class Oracle(Protocol):
     evaluations: int
     precision: float  # the machine epsilon of its answers
     shards: int
     limit: float  # the count of evaluations that the budget allows
     refusal: Exception | None  # why torch rejected the last point, if it did
+
+    @property
+    def reader(self) -> Reader: ...
 
     @property
     def alone(self) -> bool:
@@ -94,6 +120,13 @@ class Evaluator(Saved):
         self.terms.forget()
         if self.memory:
             self.memory.clear()
+
+    def follow_reader(self) -> bool:
+        """Take up the reader's Ψ, if that is another."""
+        if changed := (space := self.oracle.reader.space) is not self.space:
+            self.space = space
+            self.memory = self.memory and Memory(self.memory.rows, space, self.oracle.read)
+        return changed
 
     @property
     def calls(self) -> int:

@@ -100,6 +100,7 @@ class Terms(Saved):
         # Of the call that is running, or has just ended:
         self.mode = Mode.PLAIN
         self.kinks = 0  # entries that it named
+        self.naming = False  # it is computing the value of a named kink
         self.arguments: list[Argument] = []  # one for each term, unless it was plain
         self.factor = 1.0  # by which the closure scaled its loss and gradient after ``backward``
 

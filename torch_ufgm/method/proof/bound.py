@@ -9,6 +9,7 @@ from torch import Tensor
 from ...status import Outcome
 from ..lead import Lead
 from ..notices import Notice
+from ..oracle.assumptions import Misread
 from ..oracle.noise import measure_kinks, measure_noise
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
@@ -157,9 +158,11 @@ class Proof(Saved):
             self.evaluator.memory.clear()
 
     def _contradicted(self, before: Point) -> None:
-        """Cuts from multipliers assume more than convexity, so they take the blame first."""
+        """Multipliers and a reading assume more than convexity, so they take the blame first."""
         if self.evaluator.terms.terms and self.assumptions.convex:
             self.doubt_multipliers(for_good=True)
+        elif self.assumptions.convex and self.evaluator.oracle.reader.found:
+            raise Misread(before.F)
         elif self.assumptions.convex:
             self.assumptions.refute()
         self.lead.drop_cuts(before if before.smooth == before.F else self.iterate.y)

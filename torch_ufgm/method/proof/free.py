@@ -22,6 +22,7 @@ from .enclosure import enclosed
 
 LEVEL = 64  # a mixed slope counts as zero within this many units in the last place of its terms
 CANCELLED = 8  # and within this many of the terms that cancel inside the closure's gradient
+SHORTEST = 1000  # a probe is shortened by up to this factor to keep clear of other kinks
 AIMS = 4  # tries at the last probe, each corrected by the one before
 
 
@@ -63,7 +64,7 @@ class FreeEntries:
         their mean. Nothing is tried while moving the entries promises
         more than ``settled``.
         """
-        k, (base, diagonal, mode) = self.count, tangent
+        k, (base, diagonal, mode, room) = self.count, tangent
         eps = torch.finfo(base.x.dtype).eps
         vectors = [v.index_select(0, self.entries) for v in (base.x, base.cut.slope, diagonal)]
         (x, slope, spread), ours = self.oracle.gather(torch.stack(vectors))
@@ -71,7 +72,10 @@ class FreeEntries:
             return
         # A probe raises F by far less than the target, and by far more than its rounding.
         rise = target * min(base.cut.error / target, 1.0) ** 0.25 / 4
-        nudges = np.maximum(np.sqrt(spread * rise), LEVEL * eps * np.abs(x))
+        nudges = np.sqrt(spread * rise)
+        if room is not None:
+            nudges = self._of(room)[0].clip(nudges / SHORTEST, nudges)
+        nudges = np.maximum(nudges, LEVEL * eps * np.abs(x))
 
         def probe(shares: np.ndarray) -> Cut:
             moved = base.x.index_add(0, self.entries, on_device((shares * nudges)[ours], base.x))

@@ -35,6 +35,7 @@ class Tangent(NamedTuple):
     point: Point
     diagonal: Tensor  # an estimate of the inverse Hessian's
     mode: Mode  # of the calls that see that F
+    room: Tensor | None = None  # how far each entry can move before that Hessian jumps, if known
 
 
 class Mix(NamedTuple):

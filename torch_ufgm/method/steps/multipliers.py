@@ -20,7 +20,7 @@ from .quasi_newton.step import QuasiNewtonStep
 SMALL_GAIN, SMALL_GRADIENT = 0.2, 0.5
 QUICK = 6  # steps. After a round this short σ doubles; too large a σ makes F rough again
 SHRUNK = 8  # a round also ends once the shortfall has shrunk this much: σ was for another scale
-ENDLESS = 60  # and after one this long it halves
+ENDLESS = 60  # and after one this long it halves, though not to below where it began
 SLOW = 12  # steps in one round, after which the cuts take over if they can hold all the kinks
 MOST_SETBACKS = 6  # rounds in a row that end in roughness, which no named kink can explain
 NEGLIGIBLE = 0.01  # of the target: a misfit of smoothed values that no proof would notice
@@ -119,7 +119,7 @@ class MultiplierStep(QuasiNewtonStep):
             return self._next_round(2.0 if self.steps <= QUICK else 1.0)
         if search.point.named.shortfall < self.first_shortfall / SHRUNK:
             return self._next_round(1.0)
-        return self.steps < ENDLESS or self._next_round(0.5)
+        return self.steps < ENDLESS or self._next_round(0.5 if self.terms.sigma > 1 else 1.0)
 
     def _next_round(self, factor: float) -> bool:
         settled, rows = math.inf, self.terms.rows

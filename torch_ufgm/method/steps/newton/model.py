@@ -103,7 +103,7 @@ class Solver:
         self.weight = problem.weight.clamp_min(least) + torch.finfo(x.dtype).tiny ** 0.25
         self.first_sigma = first * rows.where(rows > 0, 1.0) / self.weight
         self.H, self.g = H + torch.diag(damping * self.metric), problem.gradient - A.T.mv(pull)
-        self.hooks = [block for block in self.space.blocks if not block.quadratic]
+        self.hooks = [b.moved(x) if b.trusted else b for b in self.space.blocks if not b.quadratic]
         self.first_kappa = torch.zeros_like(x)  # Ψ's σ
         for block in self.space.blocks:
             if block.quadratic:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ....precision import widest
-from ....smoothing import described, kink_of
+from ....smoothing import Interval, described, kink_of
 from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, keys
@@ -23,7 +23,7 @@ from .probes import Derivatives, nudges, probe_points
 MOST_UNKNOWNS = 2048  # each step on the model factors a matrix of this size
 GRACE = 40  # calls, beyond one for each unknown, that the other kinds always get
 BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone,
-PATIENT = 2  # until it is this many times as old
+PATIENT = 3  # until it is this many times as old
 SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
 PROBES_PER_STEP = 8
 TRIALS = 24  # on one set of probes
@@ -58,6 +58,7 @@ class NewtonStep(Step):
         self.base: Base | None = None
         self.model: Derivatives | None = None
         self.pieces: list[Piece] = []
+        self.room: Tensor | None = None
         self.trials = self.rejected = self.calm = 0
         self.accuracy = self.at_probes = math.inf
         self.damping, self.stiffness, self.L, self.distance = 0.0, 1.0, 1.0, 0.0
@@ -106,7 +107,7 @@ class NewtonStep(Step):
         self.due = 2 * (self.evaluator.calls - self.workspace.begun + self.space.size)
         self.base = self._seen(self.evaluator.value(before.point.x, mode=mode))
         self.accuracy, self.at_probes, self.L = before.accuracy, before.likely_gap, before.L
-        self.diagonal = torch.full_like(before.point.x, 1 / before.L)
+        self.diagonal, self.room = torch.full_like(before.point.x, 1 / before.L), None
         self.rejected = 0
         self.model, self.calm, self.damping, self.stiffness, self.distance = None, 0, 0.0, 1.0, 0.0
 
@@ -126,7 +127,7 @@ class NewtonStep(Step):
         point, settled = self.base.point, self.calm >= CALM
         accuracy = max(self.accuracy, self.iterate.least_eps)
         mode = Mode.SMOOTHED if len(self.base.r) else Mode.PLAIN
-        tangent = Tangent(point, self.diagonal, mode)
+        tangent = Tangent(point, self.diagonal, mode, self.room)
         return Report(
             point,
             accuracy,
@@ -143,12 +144,21 @@ class NewtonStep(Step):
         """A proof probes the smoothed F: give that a mild σ, and find its Hessian's diagonal."""
         assert self.base and self.model
         curvature, A = self.model.H.diagonal(), self.model.A
+        crowding = torch.zeros_like(curvature)
         for term, (kink, span, shape, place) in zip(self.terms.terms, self.pieces, strict=False):
             sigma = solution.sigma[span].view(shape)
             sigma = sigma.median() if place is None else sigma
             term.spread = (self.terms.sigma / sigma).to(term.center)
-            free = kink.inside(self.base.alpha[span].view(shape)) * sigma
+            alpha = self.base.alpha[span].view(shape)
+            if isinstance(kink, Interval):
+                u = alpha + sigma * self.base.r[span].view(shape)
+                clear = ((u - kink.lower).abs().minimum((u - kink.upper).abs()) / sigma).flatten()
+                crowding = crowding.fmax(
+                    (A[span].abs() / clear.unsqueeze(1)).nan_to_num_(0.0).amax(0)
+                )
+            free = kink.inside(alpha) * sigma
             curvature = curvature + A[span].square().T.mv(free.flatten() * self.base.weight[span])
+        self.room = (0.5 / crowding).to(self.diagonal)
         self.diagonal = curvature.reciprocal().nan_to_num(posinf=1 / self.L).to(self.diagonal)
 
     def advance(self, task: Task) -> Reason:
@@ -338,7 +348,7 @@ class NewtonStep(Step):
                 [*described(kink), span.start, span.stop, list(shape), place]
                 for kink, span, shape, place in self.pieces
             ]
-            record.own["newton"] = [base.point.duals, *base[1:]]
+            record.own["newton"] = [base.point.duals, self.room, *base[1:]]
         if model := self.model:
             record.numbers[self.SECTION]["done"] = model.done
             record.own["derivatives"] = [model.H, model.A, model.moves]
@@ -347,7 +357,7 @@ class NewtonStep(Step):
         super().load(record)
         saved, vectors = record.numbers.get(self.SECTION, {}), record.vectors
         if self.leads:
-            duals, *rest = record.own["newton"]
+            duals, self.room, *rest = record.own["newton"]
             self.base = Base(
                 Point.restored(saved["point"], vectors["origin"], vectors["v"], duals), *rest
             )

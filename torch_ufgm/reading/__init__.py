@@ -1,0 +1,1 @@
+"""Recognise the kinks and penalties of a closure that is written in plain PyTorch."""
