@@ -1,11 +1,10 @@
-"""Batches of 64, beside tuned Adam, Prodigy and schedule-free AdamW, at equal closure calls."""
+"""Batches of 64, beside tuned AdamW and Prodigy, at equal closure calls."""
 
 import itertools
 from functools import cache
 from statistics import geometric_mean, median
 
 import prodigyopt
-import schedulefree
 import torch
 from common import Trace, classification, data_file, in_parallel, main, seconds, table
 from sklearn.datasets import load_digits
@@ -14,7 +13,7 @@ from torch import nn
 from torch_ufgm import UFGM, datasets, losses, prox
 
 CALLS, BATCH, SEEDS = 5000, 64, (0, 1, 2)
-RATES = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+RATES = (1e-3, 1e-2, 1e-1)
 RIDGE, L1 = prox.Ridge(1e-3), prox.L1(1e-3)
 
 
@@ -75,9 +74,9 @@ class Task:
     def objective(self):
         return (self.loss(self.model.eval()(self.X), self.y) + self.penalty()).item()
 
-    def batches(self):
+    def batches(self, size):
         while True:
-            for rows in torch.randint(len(self.y), (100, BATCH)):
+            for rows in torch.randint(len(self.y), (100, size)):
                 yield self.X[rows], self.y[rows]
 
 
@@ -89,33 +88,31 @@ def optimum(name):
     return UFGM(task.groups, rtol=1e-7).minimize(closure).objective
 
 
-def train(name, solver, rate, seed):
+def train(name, solver, rate, seed, calls=CALLS, batch=BATCH):
     task = Task(name, seed)
-    batches, params = task.batches(), [*task.model.parameters()]
+    batches, params = task.batches(batch), [*task.model.parameters()]
     if solver.startswith("UFGM"):
-        optimizer = UFGM(task.groups, **({"stochastic": True} if "told" in solver else {}))
+        optimizer = UFGM(task.groups)
         closure = Trace(lambda: task.loss(task.model(X), y))
-        while len(closure.values) < CALLS:
+        while len(closure.values) < calls:
             X, y = next(batches)
-            optimizer.step(closure)
+            optimizer.zero_grad()
+            if solver == "UFGM":
+                optimizer.step(closure)
+            else:
+                closure()
+                optimizer.step()
         return task.objective()
-    if solver == "schedule-free":
-        optimizer = schedulefree.AdamWScheduleFree(params, rate, warmup_steps=100)
-        optimizer.train()
-    else:
-        optimizer = (
-            prodigyopt.Prodigy(params) if solver == "Prodigy" else torch.optim.Adam(params, rate)
-        )
-    decays = solver in ("Adam, cosine", "Prodigy")
+    adam = torch.optim.AdamW(params, rate or 1e-3, weight_decay=0)  # the penalty is in the loss
+    optimizer = prodigyopt.Prodigy(params) if solver == "Prodigy" else adam
+    decays = solver in ("AdamW, cosine", "Prodigy")
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, CALLS) if decays else None
-    for X, y in itertools.islice(batches, CALLS):
+    for X, y in itertools.islice(batches, calls):
         optimizer.zero_grad()
         (task.loss(task.model(X), y) + task.penalty()).backward()
         optimizer.step()
         if decay:
             decay.step()
-    if solver == "schedule-free":
-        optimizer.eval()
     return task.objective()
 
 
@@ -126,7 +123,7 @@ def result(name, solver):
     return median([first, *(train(name, solver, rate, seed) for seed in SEEDS[1:])])
 
 
-SOLVERS = ["UFGM", "UFGM, told", "Adam", "Adam, cosine", "Prodigy", "schedule-free"]
+SOLVERS = ["UFGM", "UFGM, no closure", "AdamW", "AdamW, cosine", "Prodigy"]
 
 
 def quality():
@@ -144,12 +141,33 @@ def quality():
         " | ".join(["problem", *SOLVERS]),
         rows,
     )
-    ratios = [gaps[name, "UFGM"] / gaps[name, "Adam, cosine"] for name in PROBLEMS if optima[name]]
+    ratios = [gaps[name, "UFGM"] / gaps[name, "AdamW, cosine"] for name in PROBLEMS if optima[name]]
     print(f"\nOver Adam's with cosine decay, on the convex problems: {geometric_mean(ratios):.2f}")
 
 
+def first_gains(name):
+    """What the first steps gain, over what Adam's do at its default rate."""
+
+    def gain(solver, steps, batch):
+        ends = (
+            Task(name, s).objective() - train(name, solver, 1e-3, s, steps, batch) for s in SEEDS
+        )
+        return median(ends)
+
+    return [
+        f"{gain('UFGM', *run) / gain('AdamW', *run):.2f}"
+        for run in itertools.product((100, 500), (BATCH, 4))
+    ]
+
+
+def start():
+    rows = in_parallel(first_gains, [(name,) for name in PROBLEMS]).items()
+    header = "problem | 100 steps | at batch 4 | 500 steps | at batch 4"
+    table("the gain over Adam's", header, ([name, *gains] for (name,), gains in rows))
+
+
 def own_time():
-    def stepper(kind, size, **options):
+    def stepper(kind, size, closed, **options):
         x, loss = torch.zeros(size, requires_grad=True), torch.ones(())
         noise = torch.randn(size)  # with a mean of zero, so that x stays finite
         gradients, optimizer = itertools.cycle([noise, -noise]), kind([x], **options)
@@ -158,11 +176,17 @@ def own_time():
             x.grad = next(gradients)
             return loss
 
-        return lambda count: [optimizer.step(closure) for _ in range(count)]
+        def step():
+            if closed:
+                return optimizer.step(closure)
+            closure()
+            return optimizer.step()
 
-    def row(size, count, weight_decay):
+        return lambda count: [step() for _ in range(count)]
+
+    def row(size, count, weight_decay, closed):
         steppers = [
-            stepper(kind, size, weight_decay=weight_decay, **options)
+            stepper(kind, size, closed, weight_decay=weight_decay, **options)
             for kind, options in ((UFGM, {"stochastic": True}), (torch.optim.Adam, {}))
         ]
         runs = [
@@ -172,14 +196,22 @@ def own_time():
         return [
             f"{size:.0e}",
             weight_decay,
+            closed,
             f"{1e3 * ours:.2f}",
             f"{1e3 * adam:.2f}",
             f"{ours / adam:.2f}",
         ]
 
-    rows = (row(*size, decay) for size in ((10**3, 200), (10**7, 3)) for decay in (0, 0.01))
-    table("a step's own time, in float32", "parameters | weight_decay | ms | Adam's | ratio", rows)
+    rows = (
+        row(*size, *rest)
+        for size, *rest in itertools.product(((10**3, 200), (10**7, 2)), (0, 0.01), (False, True))
+    )
+    table(
+        "a step's own time, in float32",
+        "parameters | weight_decay | closure | ms | Adam's | ratio",
+        rows,
+    )
 
 
 if __name__ == "__main__":
-    main(quality=quality, own_time=own_time)
+    main(quality=quality, start=start, own_time=own_time)

@@ -189,7 +189,7 @@ def test_an_invalid_group_is_refused_and_the_run_goes_on(key, cause):
 
 def test_what_cannot_work_says_why():
     svm = SVM(dtype=torch.float32)
-    with pytest.raises(TypeError, match=r"(?s)needs a closure.*fp16.*def closure"):
+    with pytest.raises(TypeError, match=r"(?s)needs a closure.*def closure"):
         svm.optimizer.step()
     with pytest.raises(KeyError, match="no learning rate"):
         torch.optim.lr_scheduler.StepLR(svm.optimizer, 10)

@@ -34,22 +34,23 @@ def test_the_rule():
     x0 = np.linspace(-1, 1, 8)
     w = parameter(x0)
     optimizer = UFGM([w], prox=prox.L1(0.1), stochastic=True)
-    v, G, r, iterates, mean = x0, 0, 1e-6 * (1 + np.sqrt(np.mean(x0**2))), [], x0
+    v, G, r, mean = x0, 0, 1e-3, x0
+    energy = 0
     for k in range(1, 200):
         A, b = X[k % 6 :: 6], y[k % 6 :: 6]
-        g = A.T @ (A @ (0.9 * mean + 0.1 * v) - b)
+        g = A.T @ (A @ (0.95 * mean + 0.05 * v) - b)
         G = G * (k / (k + 1)) ** 2
         h = np.sqrt(G + 3 * r**2 * g**2)
-        h = h + 1e-6 * h.mean()
+        energy = energy * (k / (k + 1)) ** 2 + 3 * r**2 * np.mean(g**2)
+        h = h + 1e-6 * np.sqrt(energy)
         z = v - r**2 / h * g
         v, last = np.sign(z) * np.maximum(abs(z) - 0.1 * r**2 / h, 0), v
         G = G + 3 * r**2 * ((last - v) * h / r**2) ** 2
-        iterates.append(v)
-        mean = np.average(iterates, 0, np.arange(1, k + 1) ** 2)
+        mean = mean + 1.5 / (k + 0.5) * (v - mean)
         r = max(r, math.sqrt(h @ (v - x0) ** 2 / h[v != x0].sum()))
         A, b = torch.tensor(A), torch.tensor(b)
         optimizer.step(Counted(lambda A=A, b=b: (A @ w - b).square().sum() / 2))
-    np.testing.assert_allclose(w.detach(), mean, atol=1e-8)
+    np.testing.assert_allclose(w.detach(), 0.95 * mean + 0.05 * v, atol=1e-8)
     assert optimizer.status.evaluations == optimizer.status.iteration == 199
 
 

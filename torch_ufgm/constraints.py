@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .kinks import is_captured
+from .method.notices import NO_CONSTRAINTS_ON_BATCHES
 from .method.oracle.terms import Terms, current, in_backward
 
 __all__ = ["at_least", "at_most", "equal"]
@@ -50,10 +51,7 @@ def _require(excess: Tensor, bound: float | Tensor, equality: bool) -> Tensor:
     if not (torch.is_grad_enabled() and excess.numel()):
         return excess.new_zeros(())
     if (multipliers := current()) is None:
-        raise RuntimeError(
-            "a constraint is enforced only inside the closure of a UFGM that takes no stochastic "
-            "steps; anywhere else it would be ignored. To evaluate the loss, use torch.no_grad()."
-        )
+        raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
     if not excess.requires_grad:
         raise ValueError("a constraint's value does not depend on the parameters: is it detached?")
     if is_captured(excess):

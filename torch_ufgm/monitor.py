@@ -124,7 +124,11 @@ class TensorBoardMonitor:
     def _observe(self, ended: bool) -> None:
         # Reading the status may wait for the device, so the count is looked at first.
         due = ended or self._optimizer._current_session().context.tally.iteration % self._every == 0
-        if due and (status := self._optimizer.status).evaluations != self._written.evaluations:
+        status = self._optimizer.status if due else self._written
+        if (status.iteration, status.evaluations) != (
+            self._written.iteration,
+            self._written.evaluations,
+        ):
             self._written = status
             write_status(self._writer, status)
             self._write_charts(status)

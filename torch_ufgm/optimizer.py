@@ -17,17 +17,17 @@ from tqdm.auto import tqdm
 
 from .binding import checkpoint
 from .binding.groups import group_blocks, ignored_keys, trainable
-from .binding.layout import check_parameters
+from .binding.layout import MARK, check_parameters, mark_gradients
 from .binding.oracle import Closure
 from .binding.session import Session
 from .groups import Group
+from .method.notices import Notice
 from .method.oracle.evaluator import OutOfBudget
-from .method.solver import Solver
 from .options import Options, whole
 from .precision import FullPrecision
 from .status import Outcome, Status, UFGMWarning
 
-NO_CLOSURE = """UFGM.step needs a closure, which trainers leave out under fp16 (use float32):
+NO_CLOSURE = """UFGM.step needs a closure, or else gradients for a stochastic step:
 
     def closure():
         optimizer.zero_grad()
@@ -69,6 +69,7 @@ class UFGM(torch.optim.Optimizer):
 
     # GradScaler then leaves a mark before it calls step, instead of passing scaled gradients.
     _step_supports_amp_scaling = True
+    _looping = True  # steps come from the user's own loop, and not from minimize
 
     def __init__(
         self,
@@ -158,17 +159,42 @@ class UFGM(torch.optim.Optimizer):
         """An estimate of each constraint's Lagrange multipliers, in the closure's order."""
         return self._current_session().solver.multipliers()
 
-    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
-        """One iteration. Leaves the iterate in the parameters and returns the loss there."""
+    def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
+        """One iteration. Leaves the iterate in the parameters, and returns the loss there.
+
+        With no closure it is a stochastic step on the gradients that are there, and returns None.
+        """
         if torch.compiler.is_compiling():  # the method branches on values; a closure may compile
             return torch.compiler.disable(self._step)(closure)
         return self._step(closure)
 
-    def _step(self, closure: Closure | None) -> Tensor:
-        with self._running(closure) as solver:
-            solver.advance()
+    def _step(self, closure: Closure | None) -> Tensor | None:
+        if closure is None:
+            self._step_on_gradients()
+            self._notify(ended=False)
+            return None
+        with self._running(closure, self._looping) as (session, accumulated):
+            session.solver.advance(accumulated, self._looping)
         self._notify(ended=False)
-        return self._current_session().loss()
+        return session.loss()
+
+    def _step_on_gradients(self) -> None:
+        session = self._current_session()
+        if self._options.stochastic is False or not session.layout.users_gradients():
+            raise TypeError(NO_CLOSURE)
+        with torch.no_grad(), session.oracle.exact:
+            # GradScaler leaves these two for the length of the call.
+            if (overflow := getattr(self, "found_inf", None)) is not None and overflow.item():
+                return
+            if (scale := getattr(self, "grad_scale", None)) is not None:
+                for grad in session.layout.users_gradients():
+                    grad.div_(scale)
+            if self._options.stochastic == "auto":
+                session.context.warn(Notice.NO_CLOSURE)
+            if not (session.solver.sampler and session.is_current()):
+                session.begin(sampling=True)
+            session.solver.step_on_gradients()
+            session.layout.mark()
 
     def minimize(
         self, closure: Closure, max_evals: int = 10_000, *, progress: bool = False
@@ -178,16 +204,17 @@ class UFGM(torch.optim.Optimizer):
             return torch.compiler.disable(self.minimize)(closure, max_evals, progress=progress)
         max_evals = whole("max_evals", max_evals, 1)
         spent = self._current_session().oracle.evaluations
+        self._looping = False
         try:
             with tqdm(total=max_evals, disable=not progress, desc="UFGM", unit="call") as bar:
                 self._iterate(closure, bar, spent, max_evals)
                 session = self._current_session()
                 session.oracle.limit = spent + max_evals
                 if session.solver.run or session.solver.sampler:
-                    with suppress(OutOfBudget), self._running(closure) as solver:
-                        solver.close()
+                    with suppress(OutOfBudget), self._running(closure):
+                        session.solver.close()
         finally:
-            self._current_session().oracle.limit = float("inf")
+            self._current_session().oracle.limit, self._looping = float("inf"), True
         self._notify(ended=True)
         status = self.status
         if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
@@ -206,8 +233,9 @@ class UFGM(torch.optim.Optimizer):
             return session
 
         try:
-            resumed = allot().solver.x is not None
-            with self._running(closure) as solver:
+            resumed = allot().solver.leader is not None
+            with self._running(closure) as (session, _):
+                solver = session.solver
                 if resumed:  # F may have changed since the last call
                     solver.audit()
                 if solver.context.tally.outcome is Outcome.BUDGET:
@@ -239,27 +267,30 @@ class UFGM(torch.optim.Optimizer):
         self._snapshot = checkpoint.counting_from(before, self._options)
 
     @contextmanager
-    def _running(self, closure: Closure | None) -> Iterator[Solver]:
-        """The run, up to date; however the block ends, the last accepted point is put back."""
+    def _running(self, closure: Closure, looping: bool = False) -> Iterator[tuple[Session, bool]]:
+        """The run, up to date, and whether the user has accumulated gradients.
+
+        However the block ends, the last accepted point is put back.
+        """
         if hasattr(self, "found_inf"):
             vars(self).pop("found_inf")
             vars(self).pop("grad_scale", None)
             raise RuntimeError(
-                "UFGM cannot work with GradScaler: it needs the true gradient at every closure "
-                "call. Drop the scaler, and compute in float32 or float64."
+                "UFGM cannot take a closure through GradScaler: it needs the true gradient at "
+                "every call. Call scaler.step(optimizer) with none, or drop the scaler."
             )
         if not callable(closure):
             raise TypeError(NO_CLOSURE)
         session = self._current_session()
         with torch.no_grad(), session.oracle.exact:
-            current = session.is_current()
+            current, accumulated = session.is_current(), session.accumulated()
             session.oracle.closure = closure
             try:
                 if not current:
-                    session.begin()
-                yield session.solver
+                    session.begin(looping=looping)
+                yield session, accumulated
             finally:
-                session.oracle.closure = None
+                session.oracle.closure = session.oracle.tracer = None
                 session.settle()
 
     def _current_session(self) -> Session:
@@ -338,3 +369,4 @@ class UFGM(torch.optim.Optimizer):
             self._snapshot = checkpoint.unpack(self.param_groups, state["checkpoint"])
             self._options, self._session, self._observers = self._snapshot.options, None, []
             self._said = set()
+            mark_gradients([p for p in self._trainable() if hasattr(p.grad, MARK)])  # now copies

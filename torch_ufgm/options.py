@@ -71,6 +71,11 @@ class Options:
             raise TypeError(f'stochastic must be True, False or "auto", got {self.stochastic!r}')
         self.stochastic = "auto" if self.stochastic == "auto" else bool(self.stochastic)
 
+    @property
+    def may_sample(self) -> bool:
+        """Whether the first steps must allow for batches. The paper's own algorithms do not."""
+        return self.stochastic == "auto" and self.restart and self.memory != 0
+
     def target(self, objective: float, floor: float) -> float:
         """``floor`` stands in for ``eps`` if only ``rtol`` was given."""
         return max(self.eps or (floor if self.rtol else DEFAULT_EPS), self.rtol * abs(objective))

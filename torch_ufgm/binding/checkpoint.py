@@ -17,12 +17,13 @@ import json
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..method.run import Run
+from ..method.sampler import Sampler
 from ..method.saved import Record, keys, named, put, taken
-from ..method.steps.stochastic import Stochastic
 from ..options import Options
 from ..status import Outcome, Status
 from .groups import HOOKS
@@ -78,15 +79,20 @@ def _header(options: Options, status: Status) -> dict[str, Any]:
     return {"options": taken(options, OPTIONS), "status": taken(status, STATUS)}
 
 
+def _zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """NumPy's take no memory until they are written, and much of a checkpoint never is."""
+    if not (like.is_cpu and like.numel()):
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, np.float64 if like.element_size() > 4 else np.float32))
+
+
 def blank(params: list[Tensor], options: Options) -> Snapshot:
     rows = capacity(options, params)
     extra = dict.fromkeys(VECTORS, ()) | ({"cuts": (rows,)} if rows else {})
     state = []
     for p in params:
         own = local(p.detach())
-        state.append(
-            {k: sharded_as(p, own.new_zeros(own.shape + dims)) for k, dims in extra.items()}
-        )
+        state.append({k: sharded_as(p, _zeros(own, own.shape + dims)) for k, dims in extra.items()})
     return Snapshot(_header(options, Status()), state)
 
 
@@ -153,7 +159,7 @@ def resume(session: Session, snapshot: Snapshot) -> None:
 
     solver = session.solver
     if fits and "sampler" in host:  # step sizes suit a new penalty as well as the old
-        solver.sampler = Stochastic.restored(context, record(host["sampler"]))
+        solver.sampler = Sampler.restored(context, record(host["sampler"]))
         if not same:
             solver.sampler.adopt(like)
     if not same:
@@ -223,4 +229,5 @@ def unpack(param_groups: Groups, state_dict: dict[str, Any]) -> Snapshot:
                 "through torch.distributed.checkpoint.state_dict.set_optimizer_state_dict."
             )
         snapshot.state.append({name: state[name] for name in STATE if name in state})
-    return snapshot.copy()
+    # Trainers pass a fresh optimizer through its state_dict, which must not leave memory held.
+    return snapshot.copy() if "problem" in host else replace(snapshot, state=[])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import traceback
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..method.oracle.evaluator import OutOfBudget
 from ..precision import FullPrecision, widest
 from ..reading.reader import Reader
 from .layout import Layout
-from .ranks import Ranks, is_dtensor
+from .ranks import Ranks, is_dtensor, local
 
 Closure = Callable[[], Any]
 
@@ -29,6 +30,23 @@ def _out_of_range(error: Exception) -> bool:
     )
 
 
+class Tracer:
+    """A zero in place of a gradient that must be dropped. It shows whether the closure would have
+    dropped that one too, by ``zero_grad``, or has counted on it.
+    """
+
+    def __init__(self, p: Tensor, counted_on: Callable[[], None]) -> None:
+        self.p, self.counted_on = p, counted_on
+
+    def lay(self) -> None:
+        self.p.grad = self.zero = torch.zeros_like(self.p)
+        self.version = self.zero._version
+
+    def check(self) -> None:
+        if self.p.grad is self.zero and self.zero._version == self.version + 1:
+            self.counted_on()
+
+
 class ClosureOracle:
     def __init__(self, layout: Layout, ranks: Ranks, reader: Reader) -> None:
         self.layout, self.ranks, self.reader = layout, ranks, reader
@@ -37,6 +55,7 @@ class ClosureOracle:
         self.evaluations = 0
         self.precision = torch.finfo(layout.params[0].dtype).eps
         self.closure: Closure | None = None
+        self.tracer: Tracer | None = None  # for the next call
         self.limit = math.inf
         self.checked = False  # that all ranks hold the same x and gradient
         self.refusal: Exception | None = None
@@ -50,45 +69,64 @@ class ClosureOracle:
         return bool(self.read(self.layout.read().ne(x).any().to(x))[0])
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        assert self.closure is not None
-        if self.evaluations >= self.limit:
-            raise OutOfBudget
-        params = self.layout.params
+        self._count()
         self.layout.write(x)
-        self.ranks.drop_gathered()
-        for p in params:
-            p.grad = None
-        self.evaluations, self.refusal = self.evaluations + 1, None
-        traffic = self.ranks.traffic()
-        self.exact.lift()
         try:
-            with torch.enable_grad(), self.reader.watching(x):
-                loss = self.closure()
+            loss = self._run(self.reader.watching(x), keep=False)
         except (ValueError, RuntimeError) as error:
             if not _out_of_range(error):
                 raise
             self.refusal = error
             return x.new_full((), math.inf), torch.zeros_like(x)
+        gradient = self.layout.gradient()
+        self.reader.conclude(loss, self.alone)
+        if self.reader.penalty:
+            value, slope = self.reader.moved(x)
+            loss, gradient = loss - value, gradient.sub_(slope)
+        return loss, gradient
+
+    def sample(self, keep: bool) -> Tensor:
+        self._count()
+        return self.agree(self._run(nullcontext(), keep))
+
+    def _count(self) -> None:
+        if self.evaluations >= self.limit:
+            raise OutOfBudget
+        self.evaluations, self.refusal = self.evaluations + 1, None
+
+    def _run(self, watching: AbstractContextManager[Any], keep: bool) -> Tensor:
+        """Call the closure at the parameters. Its gradient is left in them."""
+        assert self.closure is not None
+        params = self.layout.params
+        self.ranks.drop_gathered()
+        if not keep:
+            for p in params:
+                p.grad = None
+        if tracer := self.tracer:
+            tracer.lay()
+        traffic = self.ranks.traffic()
+        self.exact.lift()
+        try:
+            with torch.enable_grad(), watching:
+                loss = self.closure()
         finally:
             self.exact.impose()
-        loss = self._scalar(loss, x)
+        if tracer:
+            self.tracer = None
+            tracer.check()
+        loss = self._scalar(loss, local(params[0]))
         # A closure may skip backward where its loss is not finite.
         if all(p.grad is None for p in params) and loss.isfinite():
             raise RuntimeError(
                 "the closure left no gradient on any parameter: it must call loss.backward(), "
                 "on a loss computed from the optimizer's parameters"
             )
-        gradient = self.layout.gradient(x)
-        if not self.checked:
-            self.ranks.infer(traffic, gradient)
-            self.ranks.check_replicated(x, gradient)
-            self.checked = True
-        self.reader.conclude(loss, self.alone)
-        if self.reader.penalty:
-            value, slope = self.reader.moved(x)
-            loss, gradient = loss - value, gradient.sub_(slope)
+        if not self.checked and (self.ranks.groups or self.ranks.unsure):
+            self.ranks.infer(traffic, gradient := self.layout.gradient())
+            self.ranks.check_replicated(self.layout.read(), gradient)
+        self.checked = True
         # Gradients arrive averaged over all ranks, so the loss must be too.
-        return loss / self.ranks.shards if self.ranks.shards > 1 else loss, gradient
+        return loss / self.ranks.shards if self.ranks.shards > 1 else loss
 
     def _scalar(self, loss: Any, like: Tensor) -> Tensor:
         if not isinstance(loss, Tensor):

@@ -12,12 +12,13 @@ from torch import Tensor
 from ..method.context import Context
 from ..method.notices import Notice
 from ..method.solver import Solver
+from ..method.steps.stochastic import Stochastic
 from ..options import Options
 from ..reading.reader import Reader
 from . import groups
-from .layout import Layout
-from .oracle import ClosureOracle
-from .ranks import Ranks
+from .layout import Layout, mark_gradients
+from .oracle import ClosureOracle, Tracer
+from .ranks import Ranks, local
 
 WATCHED = (*groups.HOOKS, "weight_decay")
 
@@ -87,19 +88,39 @@ class Session:
                 self.problem_changed()
             elif edits:
                 self.solver.forget()
-        elif (sampler := self.solver.sampler) and self._edited(sampler.y):
+        elif (sampler := self.solver.sampler) and self._edited(sampler.rule):
             sampler.adopt(self.layout.read())
         return bool(self.solver.run or self.solver.sampler)
 
-    def _edited(self, y: Tensor) -> bool:
+    def _edited(self, rule: Stochastic) -> bool:
         """Comparing values would wait for a device, so there it takes an in-place edit's mark."""
-        if not (y.is_cpu or self.layout.touched()):
+        if not (rule.y.is_cpu or self.layout.touched()):
             return False
-        return self.oracle.moved(y) if self.oracle.ranks.groups else not self.layout.holds(y)
+        edited = not rule.is_in_place()
+        return edited if self.oracle.alone else bool(self._read([rule.y.new_full((), edited)])[0])
 
-    def begin(self) -> None:
-        self.begun, self.oracle.checked = True, False
-        self.solver.begin(self.layout.read())
+    def begin(self, sampling: bool = False, looping: bool = False) -> None:
+        self.begun, self.oracle.checked, options = True, False, self.context.options
+        # A step on one batch could wreck a network, and its line search would need many copies
+        # of it. So there the first step of a loop is a stochastic one.
+        layered = sum(len(shape) > 1 for shape in self.layout.shapes) > 1
+        tentative = looping and layered and options.may_sample and not self.context.tally.iteration
+        if sampling or tentative or options.stochastic is True:
+            self.oracle.tracer = None  # such steps use the user's gradients
+            self.solver.sample_from(self.layout.read(), tentative and not sampling)
+        else:
+            self.solver.begin(self.layout.read())
+
+    def accumulated(self) -> bool:
+        """Whether the user has gradients in the parameters. A run warns if it has to drop any."""
+        if not (own := self.layout.users_gradients()):
+            return False
+        if not self.solver.sampler and Notice.ACCUMULATED.name not in self.context.tally.warned:
+            dense = [grad for grad in own if not grad.is_sparse and local(grad).any()]
+            holders = (p for p in self.layout.params if any(p.grad is grad for grad in dense))
+            if (p := next(holders, None)) is not None:
+                self.oracle.tracer = Tracer(p, lambda: self.context.warn(Notice.ACCUMULATED))
+        return True
 
     def loss(self) -> Tensor:
         """What the closure returns at the parameters, with any penalty that was read from it."""
@@ -111,10 +132,11 @@ class Session:
         """Leave the last accepted point in the parameters."""
         if (x := self.solver.x) is not None:
             self.layout.write(x)
-            self.layout.mark()
+        self.layout.mark()
         if run := self.solver.run:
             slope = run.y.cut.slope
             self.layout.write_gradient(
                 slope + self.reader.moved(run.y.x)[1] if self.reader.penalty else slope.clone()
             )
             self.behaviour = self._read(groups.behaviour(self.space, run.y.x))
+        mark_gradients(self.layout.params)

@@ -13,7 +13,6 @@ from .composite import Composite
 from .notices import Notice
 from .oracle.assumptions import Assumptions
 from .oracle.evaluator import Evaluator, Oracle
-from .oracle.memory import Memory
 from .saved import keys
 
 
@@ -33,8 +32,8 @@ class Context:
         self, oracle: Oracle, space: Composite, options: Options, rows: int, x: Tensor
     ) -> None:
         self.options, self.tally = options, Tally()
-        memory = Memory(x.new_empty((rows, len(x))), space, oracle.read) if rows else None
-        self.evaluator = Evaluator(oracle, space, memory, x)
+        self.rows = rows  # of the memory, which exists only during a run
+        self.evaluator = Evaluator(oracle, space, x)
         self.assumptions = Assumptions(self.evaluator, self.warn)
         self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured
         self.anchored = False

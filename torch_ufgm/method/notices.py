@@ -2,6 +2,11 @@
 
 from enum import Enum
 
+NO_CONSTRAINTS_ON_BATCHES = (
+    "a constraint is enforced only inside the closure of a UFGM that takes no stochastic steps, "
+    "and whose closure stays the same. On minibatches, give the group a projection, or pass all "
+    "the data through full_batch_closure. To evaluate the loss, use torch.no_grad()."
+)
 UNBOUNDED = (
     "the objective appears to be unbounded below: the loss has fallen to {:.3g} "
     "and the parameters keep growing. Check its sign, or add a penalty or a bound."
@@ -37,6 +42,15 @@ class Notice(Enum):
     VIOLATED = (
         "The run ended with a constraint missed by more than max_violation: see status.violation. "
         "If that is near rounding, use float64, scale the constraint, or raise max_violation."
+    )
+    NO_CLOSURE = (
+        "step was called with no closure, so it takes stochastic steps on the gradients that are "
+        "there. Those prove nothing. Pass stochastic=True to say that this is meant."
+    )
+    ACCUMULATED = (
+        "Gradients that were accumulated before step were dropped: a line search needs the whole "
+        "loss at every call. To accumulate over minibatches pass stochastic=True; for all the data "
+        "see full_batch_closure. If they were left over, call zero_grad."
     )
     SKIPPED = "A batch's loss or gradient was not finite, so its step was skipped."
     NOT_CONVEX = (

@@ -81,7 +81,7 @@ class Run:
     @classmethod
     def restored(cls, context: Context, record: Record) -> Run:
         context.evaluator.oracle.reader.load(record)
-        context.evaluator.follow_reader()
+        context.evaluator.prepare(context.rows, context.anchor)
         y, scale = Iterate.saved_start(record)
         context.assumptions.begin(y)
         run = cls(context, y, scale)

@@ -11,11 +11,11 @@ from torch import Tensor
 from ..status import Outcome, Status
 from .constraints.units import measure_units
 from .context import Context
-from .notices import Notice
+from .notices import NO_CONSTRAINTS_ON_BATCHES, Notice
 from .oracle.assumptions import CHECKS_AFTER_A_CHANGE, Changed, Misread
 from .polish import TRIES, polish
 from .run import Run
-from .steps.stochastic import Stochastic
+from .sampler import Sampler
 
 POLISH_SHARE = 5  # the last prox step takes at most one in this many of a budget's calls,
 NOISE_SHARE, NOISE_CALLS = 10, 48  # and the noise one in this many. Coarse values take the most
@@ -25,13 +25,14 @@ class Solver:
     def __init__(self, context: Context) -> None:
         self.context, self.options = context, context.options
         self.evaluator, self.assumptions = context.evaluator, context.assumptions
+        self.changes = 0  # of the closure, in a row
         self.run: Run | None = None
-        self.sampler: Stochastic | None = None  # instead of a run
+        self.sampler: Sampler | None = None  # instead of a run
         self.resting_at: Tensor | None = None  # where the parameters belong while there is neither
 
     @property
     def x(self) -> Tensor | None:
-        return self.run.y.x if self.run else self.sampler.y if self.sampler else self.resting_at
+        return self.run.y.x if self.run else self.resting_at
 
     @property
     def leader(self) -> str | None:
@@ -40,7 +41,7 @@ class Solver:
 
     def loss(self) -> Tensor:
         if self.sampler:
-            return self.sampler.loss
+            return self.sampler.rule.loss
         assert self.run
         return self.run.y.x.new_full((), self.run.y.loss)
 
@@ -54,7 +55,9 @@ class Solver:
             outcome=tally.outcome,
         )
         if not run:
-            return replace(status, objective=self.sampler.objective()) if self.sampler else status
+            return (
+                replace(status, objective=self.sampler.rule.objective()) if self.sampler else status
+            )
         return replace(
             status,
             objective=run.y.reported,
@@ -80,22 +83,30 @@ class Solver:
         self.run, self.sampler, self.context.tally.outcome = None, None, Outcome.RUNNING
         self.evaluator.forget()
 
-    def begin(self, x: Tensor, sampling: bool = False) -> None:
-        """Start afresh from the feasible point nearest to x."""
+    def sample_from(self, x: Tensor, tentative: bool = False) -> None:
+        """Start stochastic steps at the feasible point nearest to x, and hold nothing else."""
+        self.forget()
+        self.evaluator.oracle.reader.forget()
+        self.evaluator.prepare(0, x)
+        x = self.context.anchor = self.assumptions.witness = self.evaluator.space.start(x)
+        self.sampler, self.resting_at, self.context.anchored = (
+            Sampler(self.context, x, tentative),
+            None,
+            False,
+        )
+        self.sampler.rule.write()
+
+    def begin(self, x: Tensor) -> None:
+        """Start a run at the feasible point nearest to x."""
         self.resting_at, reader = x, self.evaluator.oracle.reader
         self.forget()
-        if sampling or self.options.stochastic is True:
-            reader.forget()
-            self.evaluator.follow_reader()
-            self.sampler = Stochastic(self.context, self.evaluator.space.start(x))
-            self.resting_at = None
-            return
+        self.evaluator.prepare(self.context.rows, x)
         if self.options.radius is None or not self.context.anchored:
             self.context.anchor, self.context.anchored = x, True
         reader.due = True
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
         reader.accept()
-        if self.evaluator.follow_reader() and math.inf > y.F:
+        if self.evaluator.prepare(self.context.rows, x) and math.inf > y.F:
             y = self.evaluator.value(y.x, remember=True)
         scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.terms
         if multipliers.rows.promised and math.inf > y.F:
@@ -114,14 +125,27 @@ class Solver:
         run.lead.start_afresh(self.options.L0)
         self.run, self.resting_at = run, None
 
-    def advance(self) -> None:
-        """One iteration."""
-        if self.run:
+    def advance(self, accumulated: bool = False, looping: bool = False) -> None:
+        """One iteration. In a user's own loop, each may come with another closure."""
+        tally = self.context.tally
+        if sampler := self.sampler:
+            tentative = sampler.tentative
+            sampler.step(accumulated)
+            if sampler.settled_at is not None:
+                self.begin(sampler.settled_at)
+                if tentative and self.run:
+                    self._advance(self.run)
+        elif self.run:
             self._advance(self.run)
-        elif sampler := self.sampler:
-            sampler.step()
-            if sampler.settled:
-                self.begin(sampler.y)
+            if self.run and looping and not tally.iteration and self.options.may_sample:
+                # If that was one batch, the next step must find out before it fits another.
+                self.assumptions.checks_due = max(self.assumptions.checks_due, 1)
+        tally.iteration += 1
+
+    def step_on_gradients(self) -> None:
+        assert self.sampler
+        self.sampler.tentative, self.sampler.watched = False, None
+        self.sampler.rule.step()
         self.context.tally.iteration += 1
 
     def _advance(self, run: Run) -> None:
@@ -135,12 +159,14 @@ class Solver:
             self.evaluator.oracle.reader.allowed = False
             self.begin(run.y.x)
         except Changed as change:
-            self._changed(run, change)
+            self._changed(
+                run, change, self.context.tally.iteration <= 1 and self.options.may_sample
+            )
             # The new function gets a step of its own, unchecked: it may last no longer than this.
             if self.run:
                 self.run.lead.advance(self.run.proof.task())
             elif self.sampler:
-                self.sampler.step()
+                self.sampler.step(False)
         self.evaluator.raised_at.clear()
 
     def audit(self) -> None:
@@ -150,8 +176,12 @@ class Solver:
                 self.assumptions.check_unchanged(run.y)
             except Changed as change:
                 self._changed(run, change)
-        elif self.sampler and self.sampler.watches and self.assumptions.repeats(self.sampler.y):
-            self.begin(self.sampler.y)
+        elif (
+            self.sampler
+            and self.sampler.watches
+            and self.assumptions.repeats(x := self.sampler.rule.point())
+        ):
+            self.begin(x)
 
     def calls_to_close(self, budget: int) -> int:
         """The part of a budget that ``close`` may need."""
@@ -163,21 +193,24 @@ class Solver:
         """The end of a ``minimize``."""
         polishing = not self.evaluator.space.quadratic
         if polishing and self.sampler:
-            self.sampler.polish()
+            self.sampler.rule.polish()
         if polishing and self.run:
             with suppress(Changed):  # the next step will find it
                 polish(self.run)
         if self.run and self.context.tally.outcome is Outcome.BUDGET:
             self.run.proof.allow_for_noise_now()
 
-    def _changed(self, run: Run, change: Changed) -> None:
+    def _changed(self, run: Run, change: Changed, at_once: bool = False) -> None:
         self.context.warn(Notice.CHANGED)
-        self.options.optimal_value = self.options.radius = None
-        keeps_changing, self.assumptions.checks_due = (
-            self.assumptions.checks_due > 0,
-            CHECKS_AFTER_A_CHANGE,
-        )
-        may_sample = self.options.stochastic == "auto" and not self.evaluator.terms.rows.promised
+        options, assumptions = self.options, self.assumptions
+        options.optimal_value = options.radius = None
+        again, assumptions.checks_due = assumptions.checks_due > 0, CHECKS_AFTER_A_CHANGE
         # Only batches explain a loss that is no longer finite where it was.
-        sampling = may_sample and (keeps_changing or math.inf == change.F)
-        self.begin(run.y.x, sampling)
+        batches = options.stochastic == "auto" and (again or at_once or math.inf == change.F)
+        if not batches or (self.evaluator.terms.rows.promised and not (again and self.changes)):
+            self.changes = self.changes + 1 if again else 0
+            self.begin(run.y.x)
+        elif self.evaluator.terms.rows.promised:
+            raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
+        else:  # what the first steps gained on one batch, they lost on all the others
+            self.sample_from(self.context.anchor if at_once else run.y.x)

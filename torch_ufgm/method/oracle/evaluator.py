@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -72,6 +72,13 @@ class Oracle(Protocol):
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """F(x), to be passed through ``read``, and a subgradient."""
 
+    @property
+    def layout(self) -> Any:
+        """The parameters themselves, which stochastic steps work on."""
+
+    def sample(self, keep: bool) -> Tensor:
+        """The loss at the parameters, whose gradients it leaves; with ``keep``, adds to."""
+
     def moved(self, x: Tensor) -> bool:
         """Whether the last call, at x, left the parameters elsewhere."""
 
@@ -103,11 +110,10 @@ class Answer(NamedTuple):
 class Evaluator(Saved):
     SECTION, KEYS = "evidence", keys("overshoot clamped roughness failures")
 
-    def __init__(
-        self, oracle: Oracle, space: Composite, memory: Memory | None, like: Tensor
-    ) -> None:
+    def __init__(self, oracle: Oracle, space: Composite, like: Tensor) -> None:
         self.terms = Terms(like)
-        self.oracle, self.space, self.memory = oracle, space, memory
+        self.oracle, self.space = oracle, space
+        self.memory: Memory | None = None
         self.raised_at: list[Tensor] = []  # trials at which the closure raised, in this step
         self.forget()
 
@@ -121,11 +127,14 @@ class Evaluator(Saved):
         if self.memory:
             self.memory.clear()
 
-    def follow_reader(self) -> bool:
-        """Take up the reader's Ψ, if that is another."""
-        if changed := (space := self.oracle.reader.space) is not self.space:
-            self.space = space
-            self.memory = self.memory and Memory(self.memory.rows, space, self.oracle.read)
+    def prepare(self, rows: int, like: Tensor) -> bool:
+        """Take up the reader's Ψ, and a memory of so many rows. Whether that Ψ is another."""
+        changed, self.space = self.oracle.reader.space is not self.space, self.oracle.reader.space
+        if not rows:
+            self.memory = None
+        elif changed or not self.memory:
+            room = self.memory.rows if self.memory else like.new_empty((rows, len(like)))
+            self.memory = Memory(room, self.space, self.oracle.read)
         return changed
 
     @property
