@@ -24,7 +24,7 @@ lint: .venv/has-test
 	$(BIN)/mypy
 
 benchmarks: .venv/has-bench
-	for name in suite hard programs smooth large calls overhead minibatch finetune linear text; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in suite hard programs clock operations smooth large calls overhead minibatch finetune linear text; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 figures: .venv/has-bench
 	$(BIN)/python benchmarks/figures.py

@@ -2,9 +2,7 @@
 
 import json
 import os
-import subprocess
 import sys
-import tempfile
 import threading
 import time
 import warnings
@@ -25,7 +23,6 @@ from torch_ufgm import UFGMWarning, datasets
 
 ROOT = Path(__file__).parent.parent
 IMAGES = ROOT / "docs" / "images"
-RELEASE = "0c06c98"  # the first release, which runs beside this one
 warnings.simplefilter("ignore", UFGMWarning)
 
 
@@ -126,17 +123,11 @@ def _one_thread() -> None:
 
 
 def in_parallel(
-    job: Any, arguments: list[tuple[Any, ...]], commit: str = "", workers: int | None = None
+    job: Any, arguments: list[tuple[Any, ...]], workers: int | None = None
 ) -> dict[Any, Any]:
-    """``job(*each)`` in one-thread processes, which import the package as of ``commit``, if any."""
-    with tempfile.TemporaryDirectory() as folder:
-        if commit:
-            archive = subprocess.check_output(["git", "archive", commit, "torch_ufgm"], cwd=ROOT)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        sys.path.insert(0, folder)  # spawned processes inherit it
-        with ProcessPoolExecutor(workers, get_context("spawn"), _one_thread) as pool:
-            results = list(pool.map(job, *zip(*arguments, strict=True)))
-        sys.path.remove(folder)
+    """``job(*each)`` in one-thread processes."""
+    with ProcessPoolExecutor(workers, get_context("spawn"), _one_thread) as pool:
+        results = list(pool.map(job, *zip(*arguments, strict=True)))
     return dict(zip(arguments, results, strict=True))
 
 

@@ -1,17 +1,11 @@
 """Named kinks and constraints, at the sizes where cuts alone level off."""
 
-import itertools
 import runpy
-import time
-from contextlib import suppress
 from statistics import median
 
-import numpy as np
 import torch
 from common import (
-    RELEASE,
     ROOT,
-    Arrived,
     Trace,
     data_file,
     in_parallel,
@@ -20,7 +14,7 @@ from common import (
     seconds,
     table,
 )
-from named import CONSTRAINED, denoising, noisy_image
+from named import CONSTRAINED, denoising
 from problems import Problem, zeros
 from suite import CASES, optimum
 
@@ -68,60 +62,6 @@ def constrained():
         return [name, calls, f"{statuses[-1].outcome} at {statuses[-1].evaluations}"]
 
     table("calls to a gap and a violation of 1e-6", "problem | calls | ends", map(row, CONSTRAINED))
-
-
-def chambolle_pock(image):
-    """Algorithm 2 of their 2011 paper. Yields the primal and the dual objective."""
-    u = ahead = image
-    duals, tau, sigma = [0 * image.diff(dim=dim) for dim in (0, 1)], 8**-0.5, 8**-0.5
-    while True:
-        duals = [(p + sigma * ahead.diff(dim=dim)).clamp(-0.1, 0.1) for dim, p in enumerate(duals)]
-        pads = (0, 0, 1, 1), (1, 1)
-        pull = sum(
-            torch.nn.functional.pad(p, pads[dim]).diff(dim=dim) for dim, p in enumerate(duals)
-        )
-        last, u, theta = u, (u + tau * (pull + image)) / (1 + tau), (1 + 0.7 * 2 * tau) ** -0.5
-        ahead, tau, sigma = u + theta * (u - last), tau * theta, sigma / theta
-        variation = sum(u.diff(dim=dim).abs().sum() for dim in (0, 1))
-        yield (
-            float((u - image).square().sum() / 2 + 0.1 * variation),
-            float(-(pull * (image + pull / 2)).sum()),
-        )
-
-
-def denoise(size, enough, patience):
-    """Calls and seconds until the objective is down to ``enough``, and whether it got there."""
-    problem, start = denoising(size), time.perf_counter()
-    trace = Trace(problem.loss, problem.penalty)
-
-    def closure():
-        loss = trace()
-        if trace.values[-1] <= enough or time.perf_counter() - start > patience:
-            raise Arrived
-        return loss
-
-    with suppress(Arrived):
-        UFGM(problem.groups, rtol=1e-6).minimize(closure)
-    return (
-        len(trace.values),
-        time.perf_counter() - start - trace.bookkeeping,
-        min(trace.values) <= enough,
-    )
-
-
-def images():
-    def row(size):
-        primal, dual = np.array([*itertools.islice(chambolle_pock(noisy_image(size)), 1500)]).T
-        enough = dual.max() * (1 + 1e-4)  # a lower bound, so neither is flattered
-        (ours,) = in_parallel(denoise, [(size, enough, 600)]).values()
-        then = ""
-        if size == 256:
-            ((_, old, arrived),) = in_parallel(denoise, [(size, enough, 60)], RELEASE).values()
-            then = f"{'' if arrived else 'over '}{old / ours[1]:.0f}"
-        return [f"{size}×{size}", ours[0], (primal <= enough).argmax() + 1, f"{ours[1]:.1f}", then]
-
-    header = f"image | calls | Chambolle-Pock's iterations | s | {RELEASE}'s time over ours"
-    table("total variation denoising to 1e-4", header, map(row, (256, 1024)))
 
 
 def cost(kind, size):
@@ -185,7 +125,6 @@ if __name__ == "__main__":
     main(
         kinked=kinked,
         constrained=constrained,
-        images=images,
         growth=growth,
         sparse_closure=sparse_closure,
     )

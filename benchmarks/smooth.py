@@ -1,4 +1,4 @@
-"""Beside ``torch.optim.LBFGS`` with a strong Wolfe search, on its own ground."""
+"""Beside ``torch.optim.LBFGS`` with 20 pairs and a strong Wolfe search, on its own ground."""
 
 import time
 from contextlib import suppress
@@ -8,7 +8,7 @@ from statistics import median
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from common import IMAGES, RELEASE, Arrived, Trace, classification, in_parallel, main, table
+from common import IMAGES, Arrived, Trace, classification, main, table
 from nonconvex import FITS
 from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
@@ -21,7 +21,7 @@ LAM = 1e-3
 
 def lbfgs(params, closure, calls):
     tight = {"tolerance_change": 0, "tolerance_grad": 0, "line_search_fn": "strong_wolfe"}
-    optimizer = torch.optim.LBFGS(params, max_iter=calls, max_eval=calls, **tight)
+    optimizer = torch.optim.LBFGS(params, max_iter=calls, max_eval=calls, history_size=20, **tight)
     optimizer.step(lambda: (optimizer.zero_grad(), closure())[1])
 
 
@@ -80,24 +80,20 @@ def arrival(optimum, curve):
 
 def linear():
     names = ["digits", "a9a", "3000×768, 100 classes"]
-    now = in_parallel(race, [(name,) for name in names], workers=1).values()
-    before = in_parallel(race, [(name,) for name in names], RELEASE, workers=1).values()
+    now = [race(name) for name in names]  # on all threads
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), sharey=True, layout="constrained")
     rows = []
-    for name, axis, (optimum, curves), (_, old) in zip(names, axes, now, before, strict=True):
+    for name, axis, (optimum, curves) in zip(names, axes, now, strict=True):
         for label, curve in zip(("UFGM", "torch.optim.LBFGS"), curves, strict=True):
             gaps = np.minimum.accumulate(curve[:, 1]) / optimum - 1
             axis.semilogy(curve[:, 0], gaps, label=label)
         axis.set(title=name, xlabel="seconds", ylim=(1e-5, 30))
         (ours, calls), (theirs, others) = map(partial(arrival, optimum), curves)
-        then, peer = (arrival(optimum, curve)[0] for curve in old)
-        rows.append(
-            [name, calls, others, f"{1e3 * ours:.0f}", f"{ours / theirs:.2f}", f"{then / peer:.2f}"]
-        )
+        rows.append([name, calls, others, f"{1e3 * ours:.0f}", f"{ours / theirs:.2f}"])
     axes[0].set_ylabel("relative gap")
     axes[0].legend()
     figure.savefig(IMAGES / "lbfgs.png", dpi=100)
-    header = f"data | calls | LBFGS's | ms | time over LBFGS's | {RELEASE}'s over LBFGS's"
+    header = "data | calls | LBFGS's | ms | time over LBFGS's"
     table("float32 nn.Linear, cross-entropy and ridge, to 1e-4", header, rows)
 
 

@@ -60,7 +60,7 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
 
 
 def _smoothed_gradient(multipliers: Terms, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
-    wide = torch.promote_types(r.dtype, torch.float32)
+    wide = r.dtype if r.element_size() >= 4 else torch.float32
     return multipliers.gradient(kink, r.to(wide), weight.to(wide)).to(r.dtype)
 
 

@@ -41,6 +41,12 @@ class Interval:
         alpha = clip(r / self.softness, self.lower, self.upper)
         return alpha * (r - self.softness / 2 * alpha)
 
+    def total(self, r: Tensor) -> Tensor:
+        """The sum of the values. The usual kinks take fewer passes."""
+        if not (self.tube or self.softness) and self.upper == 1 and self.lower in (-1, 0):
+            return (r.abs() if self.lower else r.relu()).sum()
+        return self.value(r).sum()
+
     def subgradient(self, r: Tensor) -> Tensor:
         r = self.past_tube(r)
         return (r > 0).to(r.dtype) * self.upper + (r < 0).to(r.dtype) * self.lower
@@ -64,7 +70,20 @@ class Interval:
         return r.abs() / (self.upper - self.lower)
 
 
-class Largest:
+class _Reducing:
+    """A kink that turns each row into one value."""
+
+    def value(self, r: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def total(self, r: Tensor) -> Tensor:
+        return self.value(r).sum()
+
+    def net(self, r: Tensor, alpha: Tensor) -> Tensor:
+        return r
+
+
+class Largest(_Reducing):
     """The maximum along the last dimension: α lies on the simplex."""
 
     def maximiser(self, u: Tensor, sigma: float | Tensor) -> Tensor:
@@ -77,9 +96,6 @@ class Largest:
         tied = (r == r.amax(-1, keepdim=True)).to(r.dtype)
         return tied / tied.sum(-1, keepdim=True)
 
-    def net(self, r: Tensor, alpha: Tensor) -> Tensor:
-        return r
-
     def inside(self, alpha: Tensor) -> Tensor:
         return (alpha > 0) & (alpha < 1)
 
@@ -91,7 +107,7 @@ class Largest:
         return r.amax(-1, keepdim=True) - r
 
 
-class Length:
+class Length(_Reducing):
     """The ℓ2 norm along the last dimension: α lies in the unit ball."""
 
     def maximiser(self, u: Tensor, sigma: float | Tensor) -> Tensor:
@@ -102,9 +118,6 @@ class Length:
 
     def subgradient(self, r: Tensor) -> Tensor:
         return ratio(r, self.value(r).unsqueeze(-1))
-
-    def net(self, r: Tensor, alpha: Tensor) -> Tensor:
-        return r
 
     def inside(self, alpha: Tensor) -> Tensor:
         short = self.value(alpha) < 1 - 8 * torch.finfo(alpha.dtype).eps
@@ -132,6 +145,12 @@ def described(kink: Kink) -> tuple[str, list[float]]:
     return "max" if isinstance(kink, Largest) else "norm", []
 
 
-def charge(alpha: Tensor, center: Tensor, weight: Tensor, sigma: float | Tensor) -> Tensor:
-    move = alpha - center
-    return move.flatten().dot((move * (weight / sigma)).flatten()) / 2
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return first.dot(second) if first.ndim == 1 else first.flatten().dot(second.flatten())
+
+
+def twice_the_charge(
+    alpha: Tensor, center: Tensor, weight: Tensor, sigma: float | Tensor
+) -> Tensor:
+    move, scale = alpha - center, weight / sigma
+    return dot(move, move * scale) if scale.ndim else dot(move, move) * scale

@@ -50,6 +50,10 @@ def _from_2(host: Host, own: Own) -> None:
     smoother, old = run.get("smoother", {}), run.setdefault("multipliers", {})
     searching = "quasi_newton" if "point" in run.get("search", {}) else "paper"
     run["descent"]["leader"] = "multipliers" if smoother.get("active") else searching
+    if "point" in (search := run.get("search", {})):  # a full store of pairs shows its capacity
+        search["capacity"] = (
+            len(search["inverse"]) if search["pairs"] > len(search["inverse"]) else 40
+        )
     old["misfits"], old["moved"] = smoother.get("strikes", 0), smoother.get("stale", False)
     old["entries"] = run["descent"].get("kinks", 0.0)
     own["terms"] = [

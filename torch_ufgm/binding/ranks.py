@@ -129,7 +129,7 @@ class Ranks:
         flat = [t if t.ndim == 1 else t.reshape(-1) for t in tensors]
         joined = torch.cat(flat) if flat[1:] else flat[0]
         joined = self.agree(joined.to(widest(joined))) if self.groups else joined
-        return joined.cpu().numpy().astype(np.float64, copy=False)
+        return (joined if joined.is_cpu else joined.cpu()).numpy().astype(np.float64, copy=False)
 
     def agree(self, tensor: Tensor) -> Tensor:
         """The same, left on the device."""
@@ -143,7 +143,7 @@ class Ranks:
         """The maximum over all ranks, in the form that ``read`` gives back unchanged."""
         for group in self.groups:
             dist.all_reduce(tensor, dist.ReduceOp.MAX, group=group)
-        return tensor / self.shards
+        return tensor / self.shards if self.shards > 1 else tensor
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over shards, of what replicas hold alike."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..smoothing import Interval, charge
+from ..smoothing import Interval, twice_the_charge
 
 
 @dataclass(frozen=True)
@@ -85,4 +85,4 @@ class SmoothLoss:
 
     def moved(self) -> float:
         """Twice what the multipliers are charged."""
-        return 2 * float(charge(self.multipliers, self.center, self.loss.weight, self.sigma))
+        return float(twice_the_charge(self.multipliers, self.center, self.loss.weight, self.sigma))

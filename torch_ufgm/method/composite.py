@@ -29,6 +29,10 @@ class Composite:
                 self.blocks.append(block)
         self._sizes = [math.prod(block.shape) for block in self.blocks]
         self.quadratic = all(block.quadratic for block in self.blocks)
+        forms = [block.quadratic for block in self.blocks]
+        lams = {form[0] if form and not isinstance(form[0], Tensor) else None for form in forms}
+        self.curvature = lams.pop() if len(lams) == 1 else None  # if it is one number throughout
+        self._ridges: Tensor | None = None
         self._valued = [b for b in self.blocks if not (b.absent or b.is_set)]
         self.separable = all(block.separable for block in self.blocks)
 
@@ -71,6 +75,18 @@ class Composite:
     def prox(self, z: Tensor, step: float) -> Tensor:
         """The Euclidean prox of Ψ, whatever the geometries."""
         return self.join(lambda b, z: b.prox(z, step), z)
+
+    def ridges(self, like: Tensor) -> float | Tensor:
+        """The curvature of a quadratic Ψ, entry by entry."""
+        if self.curvature is None and self._ridges is None:
+            self._ridges = self.join(lambda b, x: torch.zeros_like(x) + b.quadratic[0], like)
+        return self.curvature or 0.0 if self._ridges is None else self._ridges
+
+    def add_ridge(self, total: Tensor, d: Tensor) -> Tensor:
+        """Add that times d, in place."""
+        if isinstance(lam := self.ridges(d), Tensor):
+            return total.addcmul_(lam, d)
+        return total.add_(d, alpha=lam) if lam else total
 
     def pull(self, like: Tensor) -> Tensor | None:
         """The linear term of shifted ridges, if there are any."""

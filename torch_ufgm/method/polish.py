@@ -24,7 +24,7 @@ def polish(run: Run) -> None:
     allowance = (target - gap if certified else target) / 2
     # A long step zeroes the most. For want of Ψ's value, a subgradient bounds its rise.
     for x, normal in islice(run.lead.paper.prox_steps(report.L, report.accuracy), TRIES):
-        trial, _, _, (most_psi_rises,) = evaluator.trial(x, y, normal.dot(x - y.x))
+        trial, _, _, (most_psi_rises,), _ = evaluator.trial(x, y, along=[normal])
         rise = trial.objective - y.objective
         feasible = trial.named.violation <= max(y.named.violation, iterate.options.max_violation)
         rise = trial.F - y.F + most_psi_rises if math.isnan(rise) else rise

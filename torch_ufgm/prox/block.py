@@ -25,7 +25,7 @@ class Block:
     op: Operator
     geometry: Geometry
 
-    @property
+    @cached_property
     def span(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))
 
@@ -34,9 +34,10 @@ class Block:
         return replace(self, op=self.op._moved(like))
 
     def part(self, x: Tensor) -> Tensor:
-        return x[self.span].view(self.shape)
+        x = x if not self.start and len(x) == self.span.stop else x[self.span]
+        return x if len(self.shape) == 1 else x.view(self.shape)
 
-    @property
+    @cached_property
     def trusted(self) -> bool:
         """Whether the operator is built in, and so is known to be convex and to stay as it is."""
         return not any(isinstance(part, Custom) for part in self.op._parts())

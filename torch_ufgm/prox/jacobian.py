@@ -12,6 +12,7 @@ from torch import Tensor
 from .shrink import ratio
 
 PRIME = 1_000_003
+FEW = 1 << 15  # entries, for which a product is quicker than picking out those that count
 CHUNK = 1 << 22  # entries of the rows that one product may copy
 
 Coupling = Callable[[Tensor], Tensor]
@@ -36,7 +37,7 @@ class Jacobian:
         weights, size = self.diagonal.reshape(-1).to(rows.dtype), CHUNK // len(rows)
         for start in range(0, len(weights), size):
             part, weight = rows[:, start : start + size], weights[start : start + size]
-            if rows.is_cpu:  # elsewhere, finding the zeros would wait for the device
+            if rows.is_cpu and part.numel() > FEW:  # on a device, finding the zeros would wait
                 kept = weight.nonzero().squeeze(1)
                 if 2 * len(kept) < len(weight):
                     part, weight = part.index_select(1, kept), weight.index_select(0, kept)

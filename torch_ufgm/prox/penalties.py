@@ -35,11 +35,16 @@ class ElasticNet(Operator):
         self._set(l1=weighted("l1", l1, weights), l2=weighted("l2", l2, weights))
 
     def _value(self, x: Tensor) -> Tensor:
+        parts = []
         if isinstance(self.l2, Tensor):
-            value = (self.l2 * x * x).sum() / 2
-        else:
-            value = x.flatten().dot(x.flatten()) * (self.l2 / 2) if self.l2 else x.new_zeros(())
-        return value + (self.l1 * x.abs()).sum() if _present(self.l1) else value
+            parts.append((self.l2 * x * x).sum() / 2)
+        elif self.l2:
+            parts.append((flat := x.flatten()).dot(flat) * (self.l2 / 2))
+        if isinstance(self.l1, Tensor):
+            parts.append((self.l1 * x.abs()).sum())
+        elif self.l1:
+            parts.append(x.abs().sum() * self.l1)
+        return parts[0] + parts[1] if parts[1:] else parts[0] if parts else x.new_zeros(())
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
         if _present(self.l1):

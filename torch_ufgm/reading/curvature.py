@@ -93,6 +93,9 @@ SMOOTH = _names(
 
 
 def sign_of(constant: Any) -> int:
+    if isinstance(constant, Tensor) and constant.is_cpu and not constant.ndim:
+        with torch._C._DisableTorchDispatch():  # a dispatch mode cannot take a wrapped number
+            constant = None if constant.is_complex() else constant.item()
     if not isinstance(constant, Tensor):
         return 0 if constant is None else 1 if constant >= 0 else -1
     if constant.is_complex() or constant.layout is not torch.strided or not constant.numel():

@@ -124,8 +124,11 @@ class _Reading(TorchFunctionMode):
             weighted = (
                 len(args) > 1 or kwargs.get("gradient", kwargs.get("grad_tensors")) is not None
             )
-            for loss in tree_leaves(args[0]):
-                self.legible = self.legible and not weighted and self._read(loss)
+            try:
+                self.legible = not weighted and all(map(self._read, tree_leaves(args[0])))
+            except (RuntimeError, AttributeError):  # reading is a favour, and must not stop a run
+                logger.debug("UFGM could not read the closure.", exc_info=True)
+                self.legible = False
             return function(*args, **kwargs)
         spelt, terms = _is_spelt(function, args), current()
         own = (args[0].clone(), *args[1:]) if spelt and _in_place(function, kwargs) else args

@@ -105,6 +105,7 @@ class Answer(NamedTuple):
     leaving: float  # ⟨subgradient at the base, x − base⟩
     arriving: float  # ⟨subgradient at x, x − base⟩
     scalars: list[float]
+    move: Tensor  # x − base
 
 
 class Evaluator(Saved):
@@ -159,20 +160,24 @@ class Evaluator(Saved):
         x: Tensor,
         base: Point,
         *scalars: Tensor,
+        along: Sequence[Tensor] = (),
         centers: Sequence[Tensor] = (),
         remember: bool = True,
         mode: Mode = Mode.PLAIN,
     ) -> Answer:
         """Try x, coming from ``base``. F is inf if the answer is of no use.
 
-        ``scalars`` and the cuts' products with ``centers`` are fetched in the same wait.
+        The move's products with the vectors ``along``, then ``scalars``, and the cuts' products
+        with ``centers`` are fetched in the same wait.
         """
         for raised in self.raised_at:
             apart, stride = self.lengths(x - raised, base.x - raised)
             if apart < stride / 4:  # a retry would only raise again
-                return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * len(scalars))
+                return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * (len(along) + len(scalars)), x)
         try:
-            answer = self._ask(x, base, scalars, centers, self.memory if remember else None, mode)
+            answer = self._ask(
+                x, base, scalars, centers, self.memory if remember else None, mode, along
+            )
         except Exception:
             self.raised_at.append(x)
             raise
@@ -198,26 +203,29 @@ class Evaluator(Saved):
         centers: Sequence[Tensor],
         memory: Memory | None,
         mode: Mode,
+        along: Sequence[Tensor] = (),
     ) -> Answer:
         with self.terms.recording(mode):
             F, g = self.oracle(x)
-        terms = g * x
-        own = [F, self.space.value(x), terms.sum(), terms.abs_().sum(), g.dot(g)]
+        own = [F, self.space.value(x), g.dot(x), (g * x).abs_().sum(), g.dot(g)]
+        move = x - base.x if base else x
         if base:
-            move = x - base.x
-            own += [base.cut.slope.dot(move), g.dot(move)]
+            own += [base.cut.slope.dot(move), g.dot(move), *(v.dot(move) for v in along)]
         own += scalars
         staged = memory.stage(g, centers) if memory else []
         reading = self._reading()
         read = self.oracle.read(torch.stack(own), *reading, *staged)
         value, psi, height, size, steepness, *rest = read[: len(own)].tolist()
         leaving, arriving, *rest = rest if base else [0.0, 0.0, *rest]
-        named, products = NOTHING_NAMED, read[len(own) :]
+        end = len(own) + sum(map(len, reading))
+        named, products = NOTHING_NAMED, read[end:]
         if reading:
-            count = len(named) - 1
-            named, products = Reading._make([*products[:count].tolist(), value]), products[count:]
-            if math.isinf(named.violation) and math.isfinite(value + named.penalty):
+            total, earned, charge, penalty, faults, *of_rows = read[len(own) : end].tolist()
+            if of_rows and math.isinf(of_rows[-3]) and math.isfinite(value + penalty):
                 raise RuntimeError(LEFT_OUT)
+            named = Reading(total - earned, charge / 2, penalty, -faults, *of_rows)._replace(
+                loss=value
+            )
 
         size += (
             abs(value)
@@ -235,7 +243,7 @@ class Evaluator(Saved):
         ):
             if memory:
                 memory.abandon()
-            return Answer(_nowhere(x), leaving, 0.0, rest)
+            return Answer(_nowhere(x), leaving, 0.0, rest, move)
         point = Point(x, value, psi, cut, math.sqrt(steepness), named, self.terms.flat_duals())
         if base:
             change = value - base.F
@@ -249,13 +257,14 @@ class Evaluator(Saved):
             for known in (point, base):
                 if known and any(known.x is center for center in centers):
                     self._check_cuts(memory, known, point)
-        return Answer(point, leaving, arriving, rest)
+        return Answer(point, leaving, arriving, rest, move)
 
     def _reading(self) -> list[Tensor]:
         if not (reading := self.terms.reading()):
             return []
         sums, maxima = reading  # like the loss, the sums are averaged over the ranks
-        return [sums / self.oracle.shards, self.oracle.largest(maxima)]
+        sums = sums / self.oracle.shards if self.oracle.shards > 1 else sums
+        return [sums] if maxima is None else [sums, self.oracle.largest(maxima)]
 
     def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
@@ -273,7 +282,7 @@ class Evaluator(Saved):
 
     def gauge(self, base: Point, answer: Answer, least: float = 0.0) -> None:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
-        point, leaving, arriving, _ = answer
+        point, leaving, arriving, *_ = answer
         if math.inf > point.F and arriving - leaving > TELLING * (point.cut.error + base.cut.error):
             skew = abs(2 * (point.smooth - base.smooth) - leaving - arriving) / (arriving - leaving)
             self.roughness += (min(max(skew, least), 1.0) - self.roughness) / ROUGHNESS_CALLS

@@ -65,7 +65,7 @@ def measure_noise(
         for share in SPACING + FURTHER:
             if share in FURTHER and SAFETY * worst <= max(error, MATTERS * gap):
                 break
-            point, leaving, arriving, _ = evaluator.trial(
+            point, leaving, arriving, *_ = evaluator.trial(
                 y.x.lerp(toward, t * share), base, remember=False
             )
             if math.inf == point.F:

@@ -14,14 +14,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ...arrays import on_device
 from ...prox.shrink import ratio
-from ...smoothing import Interval, Kink, charge
+from ...smoothing import Interval, Kink, dot, twice_the_charge
 from ..saved import Record, Saved, keys
 from .rows import Rows, Seen
 
@@ -30,6 +31,8 @@ LAGGING = 0.5  # a row lags if a round leaves it this share of its last violatio
 MOST_MISFITS = 12  # rounds whose values do not fit their gradients, before smoothing is given up
 LOOSE = 2  # a spread is kept until it is this many times the mean distance from the kinks
 
+# Over the terms of a call. The charge is doubled, and the faults are negated.
+SUMS = ("value", "earned", "charge", "penalty", "faults")
 EQUALITY, INEQUALITY = Interval(-math.inf, math.inf), Interval(0.0, math.inf)
 RECORDING: list[tuple[int, Terms]] = []  # the closures that are running, with their threads
 
@@ -85,12 +88,13 @@ class Terms(Saved):
     KEYS = keys("sigma complete regauge misfits moved entries factor")
 
     def __init__(self, like: Tensor) -> None:
-        self.zero = like.new_zeros(())
+        self.zero, self.one = like.new_zeros(()), like.new_ones(())
         self.forget()
 
     def forget(self) -> None:
         self.terms: list[Term] = []
         self.rows = Rows()
+        self._sigmas: dict[int, tuple[Tensor, float, Tensor]] = {}  # each with what it came from
         self.sigma = 1.0
         self.misfits: float = 0
         self.moved = False  # the centres have moved since the last smoothed call at an iterate
@@ -130,24 +134,27 @@ class Terms(Saved):
             RECORDING.remove(entry)
         self.regauge &= mode is not Mode.SMOOTHED
 
-    def reading(self) -> tuple[Tensor, Tensor] | None:
-        """The sums and the maxima in the ``Reading`` of the call that has just ended."""
+    def reading(self) -> tuple[Tensor, Tensor | None] | None:
+        """Of the call that has just ended: its ``SUMS``; and with constraints, the rest too."""
         if not (self.smoothed or self.rows.promised):
             return None
         faults = self._faults + (self.smoothed and len(self.arguments) != len(self.terms))
         self.complete |= self.smoothed
-        sums = sum(self._sums, torch.stack([self.zero] * 3 + [self.zero + faults])) * self.factor
+        sums = reduce(torch.add, self._sums) if self._sums else self.zero.new_zeros(len(SUMS))
+        sums = sums if self.factor == 1 else sums * self.factor
+        if faults:
+            sums = sums - on_device([name == "faults" for name in SUMS], sums)
         if not self.rows.seen:
-            return pad(sums, (0, 1)), self.zero.new_full(
-                (3,), math.inf if self.rows.promised else 0
-            )
+            return sums, self.zero.new_full((3,), math.inf) if self.rows.promised else None
         level, maxima = self.rows.summary()
         return torch.cat([sums, level.to(sums).unsqueeze(0)]), maxima.to(sums)
 
     def gradient(self, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
         """Of the weighted sum of the kink's values, in r."""
-        spread_out = weight.unsqueeze(-1) if weight.ndim < r.ndim else weight
-        value = (weight * kink.value(r)).sum()
+        # A sum or a mean gives all entries one weight, which saves passes over them.
+        alike = not any(weight.stride())
+        weight = weight.as_strided((), ()) if alike else weight
+        spread_out = weight.unsqueeze(-1) if 0 < weight.ndim < r.ndim else weight
         argument = Argument(kink, r, spread_out, None)
         if not (term := self._next_term(argument, lambda: _typical(kink.spread(r)))):
             return spread_out * kink.subgradient(r)
@@ -155,9 +162,11 @@ class Terms(Saved):
             # All entries may be closing in on their kinks, or may all have started there.
             mean = kink.spread(r).mean()
             term.spread = term.spread.fmin(LOOSE * mean.masked_fill(mean == 0, torch.nan))
+        value = kink.total(r) * weight if alike else dot(weight, kink.value(r))
         pull, earned, cost = self._choose(term, argument)
-        negative = weight.amin().clamp_max(0).neg()
-        self._sums.append(torch.stack([value - earned, cost, self.zero, negative]).to(self.zero))
+        negative = (weight if alike else weight.amin()).clamp_max(0)
+        parts = [value, earned, cost, self.zero.to(r.device), negative]
+        self._sums.append(torch.stack(parts).to(self.zero))
         return pull
 
     def constraint_gradient(self, place: int, r: Tensor, equality: bool, weight: Tensor) -> Tensor:
@@ -166,9 +175,9 @@ class Terms(Saved):
         if not equality:  # a bound may be infinite
             r = r.clamp_min(-(torch.finfo(r.dtype).max ** 0.25))
         price, misses = rows.price(place, r), r.abs() if equality else r.relu()
-        penalty = (price * misses).sum()
+        penalty = dot(price, misses)
         # Any multiple of a zero is the same, so the weight counts only if it leaves the zero out.
-        argument = Argument(EQUALITY if equality else INEQUALITY, r, self.zero + 1, place)
+        argument = Argument(EQUALITY if equality else INEQUALITY, r, self.one, place)
 
         def spread() -> Tensor:
             return rows.norm(place, r).square() * (GENTLE * rows.length / (rows.slope or 1.0))
@@ -177,28 +186,35 @@ class Terms(Saved):
             pull, earned, cost = self._choose(term, argument)
         else:
             pull, earned, cost = price * (r if equality else misses).sign(), penalty, self.zero
-        self._sums.append(torch.stack([penalty - earned, cost, penalty, self.zero]))
+        self._sums.append(torch.stack([penalty, earned, cost, penalty, self.zero]))
         rows.seen[place] = Seen(r, misses, pull, equality, (weight == 0).to(r.device))
         return pull
 
     def sigma_of(self, term: Term) -> Tensor:
-        return self.sigma / term.spread.nan_to_num(1.0)
+        known = self._sigmas.get(id(term))
+        if not (known and known[0] is term.spread and known[1] == self.sigma):
+            known = self._sigmas[id(term)] = (
+                term.spread,
+                self.sigma,
+                self.sigma / term.spread.nan_to_num(1.0),
+            )
+        return known[2]
 
     def _choose(self, term: Term, argument: Argument) -> tuple[Tensor, Tensor, Tensor]:
-        """The weighted multipliers, what they earn, and their charge."""
+        """The weighted multipliers, what they earn, and twice their charge."""
         kink, r, weight, place = argument
         if self.mode is Mode.SMOOTHED:
             sigma = self.sigma_of(term)
             alpha = kink.maximiser(torch.addcmul(term.center, r, sigma), sigma)
-            cost = charge(alpha, term.center, weight, sigma).to(self.zero)
+            cost = twice_the_charge(alpha, term.center, weight, sigma)
         else:
-            alpha, cost = term.center, self.zero
+            alpha, cost = term.center, r.new_zeros(())
             if place is None:
                 # An argument that is never negative may be convex. Its cut then needs α ≥ 0.
                 term.signed = term.signed | (r.amin() < 0) | (term.alpha.amin() < 0)
                 alpha = alpha.where(term.signed, alpha.relu())
         term.alpha, pull = alpha, weight * alpha
-        return pull, pull.flatten().dot(kink.net(r, alpha).flatten()), cost
+        return pull, dot(pull, kink.net(r, alpha)), cost
 
     def _next_term(self, argument: Argument, spread: Callable[[], Tensor]) -> Term | None:
         index, r = len(self.arguments), argument.r

@@ -53,7 +53,7 @@ class MultiplierStep(QuasiNewtonStep):
 
     def start(self, before: Report) -> None:
         self.evaluator.roughness = 0.0
-        self.search.start(self.iterate.y, before.L)
+        self.search.start(self.iterate.y, before.L, self.MODE)
         self.begun, self.setbacks, self.terms.moved = self.evaluator.calls, 0, True
 
     def report(self) -> Report:

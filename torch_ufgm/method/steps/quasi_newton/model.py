@@ -15,7 +15,10 @@ from ...composite import Composite
 from .pairs import Pairs
 
 NEWTON_STEPS = 8
-ACCURACY = 1e-2  # of the model's gradient, relative to the step: about what the model is worth
+STALE = (
+    0.25  # a step that leaves more than this share of the squared error calls for a new Jacobian
+)
+ACCURACY = 0.2  # of the model's gradient, relative to the step: about what the model is worth
 
 
 class Proposal(NamedTuple):
@@ -26,23 +29,18 @@ class Proposal(NamedTuple):
 
     x: Tensor
     normal: Tensor
-    bend: Tensor
-    squared: Tensor  # ‖d‖²
-
-
-def ridge_times(space: Composite, d: Tensor) -> Tensor:
-    return space.join(lambda block, d: d * block.quadratic[0], d)
+    sizes: list[Tensor]  # ‖d‖², and ``bend`` unless Ψ's one curvature gives it
 
 
 def with_ridge(
     space: Composite, pairs: Pairs, diagonal: Tensor, x: Tensor, g: Tensor, t: float
 ) -> Proposal:
     """Where Ψ is quadratic it joins F, and the step is that of plain L-BFGS, times t."""
-    normal = ridge_times(space, x)
-    if pairs.memory.pull is not None:
-        normal -= pairs.memory.pull
+    pull = pairs.memory.pull
+    normal = space.ridges(x) * x if pull is None else (space.ridges(x) * x).sub_(pull)
     move = pairs.newton_step(g + normal, diagonal).mul_(-t)
-    return Proposal(x + move, normal, ridge_times(space, move).dot(move), move.dot(move))
+    bend = [] if space.curvature is not None else [(space.ridges(x) * move).dot(move)]
+    return Proposal(x + move, normal, [move.dot(move), *bend])
 
 
 class ProxModel:
@@ -71,7 +69,7 @@ class ProxModel:
         plain, z = self._prox(self.start), self.start
         x, z = self._newton(plain) if len(self.pairs) else (plain, z)
         move, normal = x - self.x, (z - x) / (self.t * self.D)  # the prox's own subgradient
-        return Proposal(x, normal, x.new_zeros(()), move.dot(move))
+        return Proposal(x, normal, [move.dot(move)])
 
     def _prox(self, z: Tensor) -> Tensor:
         steps = iter(self.steps)
@@ -81,21 +79,25 @@ class ProxModel:
         S, Y = (rows.to(self.memory.dtype) for rows in self.pairs.vectors)
         m, W = len(S), torch.cat([S / self.D, Y])
         spread = W * self.D
-        residual, length, response, gram = self._expand(W, self.start, plain, spread @ W.T)
+        residual, length, gram = self._expand(W, plain, spread @ W.T)
         gram, ages = gram.reshape(2 * m, 2 * m), np.array(self.pairs.ages)
-        newer = gram[:m, m:] * (ages[:, None] < ages)
-        M = np.block([[gram[:m, :m], newer], [newer.T, -np.eye(m)]])
+        M = -np.eye(2 * m)
+        M[:m, :m], M[:m, m:] = gram[:m, :m], gram[:m, m:] * (ages[:, None] < ages)
+        M[m:, :m] = M[:m, m:].T
 
         best, u, least, share = (plain, self.start), np.zeros(2 * m), math.inf, 1.0
-        trial, candidate, step = u, best, u
+        trial, candidate, step, response = u, best, u, None
         try:
             inverse = np.linalg.inv(M)
             for done in range(NEWTON_STEPS + 1):
                 wrong = trial - inverse @ residual
                 if (error := wrong @ gram @ wrong) < least:
-                    best, u, least, share = candidate, trial, error, 1.0
                     if error <= ACCURACY**2 * (length - residual @ inverse @ residual):
-                        break
+                        return candidate
+                    # The prox's Jacobian is dear, so the last one serves while it does well.
+                    if response is None or error > STALE * least:
+                        response = self._response(W, *candidate)
+                    best, u, least, share = candidate, trial, error, 1.0
                     step = np.linalg.solve(M - response, residual - M @ u)
                 else:
                     share /= 3
@@ -104,23 +106,23 @@ class ProxModel:
                 trial = u + share * step
                 z = self.start + spread.T.mv(on_device(trial, W)).to(self.start.dtype)
                 candidate = self._prox(z), z
-                residual, length, response, _ = self._expand(W, z, candidate[0])
+                residual, length, _ = self._expand(W, candidate[0])
         except np.linalg.LinAlgError:
             pass
         return best
 
-    def _expand(
-        self, W: Tensor, z: Tensor, x: Tensor, *extra: Tensor
-    ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-        """For ``d = x − x₀``: ``W d``, ``dᵀ D⁻¹ d``, how ``W d`` moves with u, and ``extra``."""
+    def _expand(self, W: Tensor, x: Tensor, *extra: Tensor) -> tuple[np.ndarray, float, np.ndarray]:
+        """For ``d = x − x₀``: ``W d``, ``dᵀ D⁻¹ d``, and ``extra``."""
         move, k = x - self.x, len(W)
+        read = self.memory.read(W.mv(move.to(W.dtype)), move.dot(move / self.D), *extra)
+        return read[:k], read[k], read[k + 1 :]
+
+    def _response(self, W: Tensor, x: Tensor, z: Tensor) -> np.ndarray:
+        """How ``W d`` moves with u, where the prox takes z to x."""
         responses = (
             block.prox_jacobian(block.part(z), step, block.part(x))
             .scaled(step / self.t)
             .between(W[:, block.span])
             for block, step in zip(self.space.blocks, self.steps, strict=True)
         )
-        parts = W.mv(move.to(W.dtype)), move.dot(move / self.D), reduce(torch.add, responses)
-        read = self.memory.read(*parts, *extra)
-        end = k + 1 + k * k
-        return read[:k], read[k], read[k + 1 : end].reshape(k, k), read[end:]
+        return self.memory.read(reduce(torch.add, responses)).reshape(len(W), -1)

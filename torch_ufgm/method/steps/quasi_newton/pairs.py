@@ -44,18 +44,20 @@ class Pairs:
         m = len(self)
         return [(self.added + slot) % m for slot in range(m)]
 
-    def add(self, s: Tensor, y: Tensor) -> None:
+    def add(self, s: Tensor, y: Tensor, scale: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Returns the pair, times ``scale``, as it is stored."""
         added, m = self.added + 1, min(self.added + 1, self.capacity)
         self.memory.confine(self.rows - 2 * m)
         self.added = 0  # an interrupt must not leave half a pair
         slot, rows = -added % m, self.memory.rows[self.rows - 2 * m : self.rows]
-        rows[2 * slot], rows[2 * slot + 1] = s, y
+        s, y = torch.mul(s, scale, out=rows[2 * slot]), torch.mul(y, scale, out=rows[2 * slot + 1])
         # The oldest pair takes its row and column with it; the new one adds a column.
         inverse = self.inverse[-m:, -m:]
-        inverse[slot] = inverse[:, slot] = 0.0
-        inverse[:, slot] = inverse.mv(self.total(rows[::2].mv(y))).neg_()
-        inverse[slot, slot] = 1.0
+        row, column = inverse[slot].zero_(), inverse[:, slot].zero_()
+        torch.neg(inverse.mv(self.total(rows[::2].mv(y))), out=column)
+        row[slot].fill_(1.0)
         self.added = added
+        return s, y
 
     def newton_step(self, gradient: Tensor, diagonal: Tensor) -> Tensor:
         """The inverse Hessian times ``gradient``: the two-loop recursion, in matrix form."""

@@ -14,11 +14,13 @@ from ...oracle.evaluator import Answer, Evaluator
 from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, Saved, keys
-from .model import ProxModel, ridge_times, with_ridge
+from .model import ProxModel, with_ridge
 from .pairs import Pairs, learn_diagonal
 
 MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
-MOST_PAIRS_WITH_PROX = 16  # each Newton step on the model costs their square
+PAIRS_WITH_PROX = 10  # each Newton step on the model costs their square
+PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
+LEAST_PAIRS = 4  # but at least this many pairs
 BOLDER = 0.1  # each step that falls short adds this to the boldness, and any other halves it
 BOLDEST = 0.5  # the geometric mean of the shortest and the longest scale
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
@@ -42,9 +44,8 @@ def _shorter(promised: float, gain: float, answer: Answer, change: float) -> flo
 
 def room_for_pairs(rows: int, space: Composite) -> int:
     """A third of the rows, and at least two, stay with the cuts."""
-    most = MOST_PAIRS if space.quadratic else MOST_PAIRS_WITH_PROX
     suits = all(block.metric is not None for block in space.blocks)
-    return min(most, rows // 3, (rows - 2) // 2) if suits else 0
+    return min(MOST_PAIRS, rows // 3, (rows - 2) // 2) if suits else 0
 
 
 class Search(Saved):
@@ -64,9 +65,18 @@ class Search(Saved):
         self.misfit = 0.0  # the most that their values missed what their slopes allow
         self.boldness = 0.0  # of the diagonal's scale
 
-    def start(self, y: Point, L: float) -> None:
+    def start(self, y: Point, L: float, mode: Mode) -> None:
         self.running = True
         self.pairs.clear()
+        space = self.evaluator.space
+        # Each pair costs passes at every step. Where kinks keep switching, old ones add little.
+        entries = PAIR_ENTRIES if mode is Mode.PLAIN and space.quadratic else PAIR_ENTRIES // 4
+        most = (
+            len(self.pairs.inverse)
+            if space.quadratic
+            else min(len(self.pairs.inverse), PAIRS_WITH_PROX)
+        )
+        self.pairs.capacity = min(max(entries // space.size, LEAST_PAIRS), most)
         self.pairs.memory.weights[:] = 0.0  # the last step's cuts are no longer in use
         self.diagonal = self.evaluator.space.join(
             lambda b, x: torch.full_like(x, 1 / L) / b.metric, y.x
@@ -105,9 +115,11 @@ class Search(Saved):
         x = proposal.x
         for rejected in range(MAX_BACKTRACKS):
             # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
-            scalars = proposal.normal.dot(x - base.x), proposal.bend, proposal.squared
-            answer = self.evaluator.trial(x, base, *scalars, mode=mode)
-            point, leaving, arriving, (along, bend, squared) = answer
+            answer = self.evaluator.trial(
+                x, base, *proposal.sizes, along=[proposal.normal], mode=mode
+            )
+            point, leaving, arriving, (along, squared, *ridge), _ = answer
+            bend = ridge[0] if ridge else (space.curvature or 0.0) * squared
             if project:  # a nonconvex Ψ may rise by more than its subgradient says
                 along = max(along, point.psi - base.psi)
             promised, bend = -(leaving + along), t * t * bend
@@ -159,11 +171,10 @@ class Search(Saved):
         self.boldness = min(self.boldness + BOLDER, BOLDEST) if fell_short else self.boldness / 2
         stretch, diagonal = STRETCH * self.stretch if too_short else 1.0, self.diagonal
         if bend > torch.finfo(point.x.dtype).eps * 16 * self.predicted_decrease and squared > 0:
-            s, y = point.x - base.x, point.cut.slope - base.cut.slope
+            y = point.cut.slope - base.cut.slope
             if space.quadratic:
-                y += ridge_times(space, s)
-            s, y = s.div_(math.sqrt(bend)), y.div_(math.sqrt(bend))
-            self.pairs.add(s, y)
+                y = space.add_ridge(y, answer.move)
+            s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend))
             diagonal, self.L = (
                 learn_diagonal(diagonal, s, y, self.boldness, self.total),
                 bend / squared,
@@ -183,6 +194,7 @@ class Search(Saved):
             record.numbers[self.SECTION] |= {
                 "point": point.numbers(),
                 "pairs": self.pairs.added,
+                "capacity": self.pairs.capacity,
                 "inverse": self.pairs.inverse[-m:, -m:].tolist() if m else [],
             }
             record.vectors |= {"origin": point.x, "v": point.cut.slope, "model": self.diagonal}
@@ -197,5 +209,6 @@ class Search(Saved):
             duals = record.own.get("duals of the search")
             self.point = Point.restored(saved["point"], vectors["origin"], vectors["v"], duals)
             self.diagonal, self.pairs.added = vectors["model"], saved["pairs"]
+            self.pairs.capacity = min(saved["capacity"], len(self.pairs.inverse))
             if m := len(self.pairs):
                 self.pairs.inverse[-m:, -m:] = on_device(saved["inverse"], self.diagonal)

@@ -39,7 +39,9 @@ class QuasiNewtonStep(Step):
         y, L, eps = self.iterate.y, before.L, before.accuracy
         self.evaluator.roughness = 0.0
         # Beside a memory L can be far too small, and eps tells what a step should gain.
-        self.search.start(y, max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * eps)))
+        self.search.start(
+            y, max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * eps)), self.MODE
+        )
 
     def advance(self, task: Task) -> Reason:
         search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
@@ -69,7 +71,7 @@ class QuasiNewtonStep(Step):
         return Report(search.point, decrease, gap, search.L, search.stride, True, tangent)
 
     def y_replaced(self) -> None:
-        self.search.start(self.iterate.y, self.search.L)
+        self.search.start(self.iterate.y, self.search.L, self.MODE)
 
     def repriced(self) -> None:
         self.search.point = self.evaluator.value(self.search.point.x)
