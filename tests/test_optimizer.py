@@ -30,7 +30,7 @@ def test_status_is_immutable_and_reads_as_a_sentence():
     svm = SVM()
     assert (svm.optimizer.status.gap, svm.optimizer.status.outcome) == (math.inf, Outcome.RUNNING)
     status = svm.minimize()
-    assert str(status).startswith(f"certified after {status.iteration} iterations")
+    assert str(status).startswith(f"certified success after {status.iteration} iterations")
     with pytest.raises(dataclasses.FrozenInstanceError):
         status.gap = 0
 

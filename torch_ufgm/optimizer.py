@@ -218,7 +218,9 @@ class UFGM(torch.optim.Optimizer):
         self._notify(ended=True)
         status = self.status
         if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
-            warnings.warn(f"UFGM ended on its budget: {status}", UFGMWarning, stacklevel=2)
+            warnings.warn(
+                f"UFGM ended on its budget (max_evals): {status}", UFGMWarning, stacklevel=2
+            )
         elif status.outcome is Outcome.INFEASIBLE or (
             status.outcome is Outcome.STALLED and status.target < status.estimated_gap < math.inf
         ):

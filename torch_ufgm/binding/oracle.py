@@ -19,6 +19,7 @@ from .layout import Layout
 from .ranks import Ranks, is_dtensor, local
 
 Closure = Callable[[], Any]
+ALIKE = 1e-4  # two gradients from one point differ by less than this share
 
 
 def _out_of_range(error: Exception) -> bool:
@@ -36,14 +37,19 @@ class Tracer:
     """
 
     def __init__(self, p: Tensor, counted_on: Callable[[], None]) -> None:
-        self.p, self.counted_on = p, counted_on
+        self.p, self.dropped, self.counted_on = p, local(p.grad).flatten(), counted_on
 
     def lay(self) -> None:
         self.p.grad = self.zero = torch.zeros_like(self.p)
         self.version = self.zero._version
 
     def check(self) -> None:
-        if self.p.grad is self.zero and self.zero._version == self.version + 1:
+        if self.p.grad is not self.zero or self.zero._version != self.version + 1:
+            return
+        # Nothing is lost if it was the closure's own gradient, as from a call to see the loss.
+        own, dropped = local(self.zero).flatten(), self.dropped
+        times = dropped.dot(own) / own.dot(own) if len(own) > 1 else 1.0
+        if not (dropped - times * own).norm() <= ALIKE * dropped.norm():
             self.counted_on()
 
 

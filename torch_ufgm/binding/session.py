@@ -16,7 +16,7 @@ from ..method.steps.stochastic import Stochastic
 from ..options import Options
 from ..reading.reader import Reader
 from . import groups
-from .layout import Layout, mark_gradients
+from .layout import MARK, Layout, mark_gradients
 from .oracle import ClosureOracle, Tracer
 from .ranks import Ranks, local
 
@@ -116,6 +116,8 @@ class Session:
         if not (own := self.layout.users_gradients()):
             return False
         if not self.solver.sampler and Notice.ACCUMULATED.name not in self.context.tally.warned:
+            # One backward pass onto a step's own gradient is a look at the loss, with no zero_grad.
+            own = [grad for grad in own if getattr(grad, MARK, -2) != grad._version - 1]
             dense = [grad for grad in own if not grad.is_sparse and local(grad).any()]
             holders = (p for p in self.layout.params if any(p.grad is grad for grad in dense))
             if (p := next(holders, None)) is not None:

@@ -147,7 +147,7 @@ class Lead(Saved):
     def _check_bounded(self, before: Point) -> None:
         F, finfo = self.iterate.y.F, self.iterate.finfo
         far = self.leader.report().distance * finfo.eps**2 > self.iterate.scale / 4
-        if (far and F < before.F) or -math.sqrt(finfo.max) > F:
+        if (far and before.F - before.cut.error > F) or -math.sqrt(finfo.max) > F:
             raise RuntimeError(UNBOUNDED.format(F))
 
     def save(self, record: Record) -> None:

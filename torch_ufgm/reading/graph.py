@@ -81,7 +81,7 @@ class Graph:
             weights = weights if isinstance(weights, tuple) else (weights,)
             for below, part in zip(self.inputs[node], weights, strict=True):
                 if below and part is not None:
-                    part = part.sum_to_size(shape_of(below))
+                    part = part.to_dense().sum_to_size(shape_of(below))
                     arrived[below] = arrived[below] + part if below in arrived else part
         return arrived
 

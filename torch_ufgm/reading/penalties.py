@@ -71,6 +71,12 @@ class Penalties:
             linear = self.curvatures.is_linear(node)
             if self.is_candidate(node) or (below and linear and node not in self.curvatures.opaque):
                 above.add(node)
+        # A loss that is nothing but squares is left in one piece, as there is no rest to solve.
+        if all(
+            not self.graph.inputs[n] or self.curvatures.is_linear(n) or self._factors(n)
+            for n in self.graph.order
+        ):
+            return
         root = self.graph.root
         one = x.new_ones(shape_of(root), dtype=root.node._input_metadata[root.output].dtype)
         arrived = self.graph.pull(

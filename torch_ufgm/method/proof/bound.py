@@ -153,6 +153,7 @@ class Proof(Saved):
         self.best = -math.inf
         if for_good:
             self.assumptions.check_witness()  # a term may have been added
+            self.evaluator.overshoot, self.evaluator.suspect = 0.0, None
             self.lead.stop_smoothing()
         elif self.evaluator.memory:
             self.evaluator.memory.clear()

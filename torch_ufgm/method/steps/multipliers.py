@@ -25,6 +25,7 @@ SLOW = 12  # steps in one round, after which the cuts take over if they can hold
 MOST_SETBACKS = 6  # rounds in a row that end in roughness, which no named kink can explain
 NEGLIGIBLE = 0.01  # of the target: a misfit of smoothed values that no proof would notice
 UNDERSTATEMENT = 4  # the shortfall is known, and is most of the gap
+NESTED = 4  # times the shortfall: the largest misfit that nested kinks explain
 MISFIT = 0.1  # of a step's promised gain. Nested kinks are off by less, once σ is large enough
 SETTLED = 64  # roundings of x. A row this near to its bound does not lag
 BALANCE = 100  # σ grows only while the relative gradient is within this many relative violations
@@ -103,7 +104,11 @@ class MultiplierStep(QuasiNewtonStep):
         if self.assumptions.convex and search.misfit > max(
             MISFIT * search.predicted_decrease if moved else 0.0, tolerance
         ):
-            self.terms.misfits += 1
+            # A gradient that was rescaled by hand misses by more, and its cuts are false.
+            named = search.point.named
+            self.terms.misfits += (
+                1 if search.misfit <= NESTED * (named.shortfall + named.charge) else MOST_MISFITS
+            )
             return self.terms.usable and self._next_round(2.0)
         if not moved and search.at_minimum and search.point.named.charge > search.point.cut.error:
             return self._next_round(2.0)  # as in a corner of a box: only the multipliers can move

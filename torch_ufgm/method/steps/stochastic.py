@@ -30,7 +30,7 @@ FIRST_DISTANCE, FIRST_LENGTH, FIRST_SHARE = 1e-3, 0.3, 1e-3
 FLOOR = (
     1e-6  # of a typical entry's metric: one that has had no gradient must not take endless steps
 )
-LAST_STEP = 0.1  # the closing step is as long as this share of all the others together
+LAST_STEP = 0.03  # the closing step is as long as this share of all the others together
 SQUARES = 3  # k times a mean weighted by k² gives the newest term this weight
 SEGMENT = 2**18  # entries. So few stay in the processor's cache between operations
 

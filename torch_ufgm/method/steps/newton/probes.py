@@ -59,7 +59,7 @@ class Derivatives:
         # Their disagreement shows how far below zero an eigenvalue may have been pushed.
         doubt = ((H - H.T) * size * size.unsqueeze(1).minimum(size)).norm(dim=1) / size.square()
         mean.diagonal().clamp_min_(0).add_(doubt.nan_to_num(0.0, 0.0))
-        return Derivatives(mean, A, moves[:0], self.done)
+        return Derivatives(_convex(mean), A, moves[:0], self.done)
 
     def update(
         self, move: Tensor, slope_change: Tensor, row_change: Tensor, metric: Tensor
@@ -78,6 +78,18 @@ class Derivatives:
                 continue
             H = torch.addr(H, change, change, alpha=sign / bend)
         self.H = H
+
+
+def _convex(H: Tensor) -> Tensor:
+    """H without its negative curvature, which a probe across a nested kink can bring."""
+    size = H.abs().amax(1).sqrt().clamp_min(torch.finfo(H.dtype).tiny ** 0.25)
+    scaled = H / size / size.unsqueeze(1)
+    scaled.diagonal().add_(torch.finfo(H.dtype).eps ** 0.75)
+    if not torch.linalg.cholesky_ex(scaled).info:
+        return H
+    values, vectors = torch.linalg.eigh(scaled)
+    vectors = vectors * size.unsqueeze(1)
+    return vectors * values.clamp_min(0) @ vectors.T
 
 
 def nudges(x: Tensor, precision: float, length: float) -> Tensor:

@@ -287,8 +287,8 @@ class NewtonStep(Step):
         predicted = (
             kinks + penalty - sum(self._values(base.r + moved, base.weight, price)) - change - psi
         )
-        if not self._sound(trial):
-            self.damping = max(16 * self.damping, 16 * abs(predicted) / (length or 1.0))
+        if not (self._sound(trial) and math.isfinite(predicted + length)):
+            self.damping = max(16 * self.damping or 1.0, 16 * abs(predicted) / (length or 1.0))
             self.pieces = list(problem.pieces)
             return
         gain = (
@@ -304,7 +304,7 @@ class NewtonStep(Step):
             slope_change = self._wide(trial.point.cut.slope) - problem.gradient
             slope_change -= problem.A.T.mv(trial.weight * trial.alpha - pull)
             model.update(d, slope_change, trial.r - base.r, solution.metric)
-        if gain < ARMIJO * predicted - rounding and max(predicted, -gain) > negligible:
+        if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
             self.damping, self.calm = (
                 max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0)),
                 0,
@@ -317,7 +317,7 @@ class NewtonStep(Step):
         self.calm, named = self.calm + 1 if self.accuracy <= negligible else 0, trial.point.named
         if self.calm and named.pressure >= 1 and named.penalty > negligible:
             self.calm, self.damping = 0, 0.0  # only the prices hold it here, so it is trusted again
-        if not self.calm and self.distance:
+        if self.accuracy > negligible and self.distance:
             self.L = 2 * self.accuracy / self.distance**2
         if self.accuracy <= goal:
             self._prepare_proof(solution)
