@@ -19,8 +19,12 @@ class Penalty(NamedTuple):
     l2: Tensor
     pull: Tensor
 
-    def plus(self, other: Penalty, factor: float = 1.0) -> Penalty:
-        return Penalty(*(a.add(b, alpha=factor) for a, b in zip(self, other, strict=True)))
+    @classmethod
+    def none(cls, like: Tensor) -> Penalty:
+        return cls(*[torch.zeros_like(like)] * 3)
+
+    def plus(self, other: Penalty) -> Penalty:
+        return Penalty(*map(torch.add, self, other))
 
 
 def _per_entry(norm: Node, weight: Tensor, shape: list[int]) -> Tensor:
