@@ -136,6 +136,8 @@ class Ending(Saved):
         if self._is_blocked(max(blur, iterate.target)):
             self.context.warn(Notice.BLOCKED)
             self.progress.aim = math.inf  # short steps told nothing about the gap
+        elif self.lead.report().smooth and self._on_a_slope(STEEP**2):
+            self.progress.aim = math.inf  # it has stopped on a slope, which may go a long way
         self._weigh_target(estimate := self._estimate(stalled=True))
         if not iterate.feasible:
             self.context.warn(Notice.VIOLATED)
