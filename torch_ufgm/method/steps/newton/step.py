@@ -302,7 +302,8 @@ class NewtonStep(Step):
         negligible = max(goal / 16, rounding)
         if max(abs(predicted), abs(gain)) > negligible and abs(gain - predicted) > negligible:
             slope_change = self._wide(trial.point.cut.slope) - problem.gradient
-            slope_change -= problem.A.T.mv(trial.weight * trial.alpha - pull)
+            # As in the probes, H answers for what changes while the multipliers are held.
+            slope_change -= problem.A.T.mv(trial.weight * (trial.alpha - base.alpha))
             model.update(d, slope_change, trial.r - base.r, solution.metric)
         if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
             self.damping, self.calm = (
