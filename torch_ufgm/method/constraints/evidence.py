@@ -19,7 +19,7 @@ from ..steps.paper.simplex_qp import simplex_qp
 
 # Constraints cannot be met if no point does within this many times the problem's size. No solver
 # can tell a set that lies further off from none. The first is for float32.
-FAR = 1e3, 1e6
+FAR = 1e3, 2.5e5
 AGAIN = 4  # after a look in vain, the penalty or the distance must grow by this factor
 REFINEMENTS = 12  # calls that may go into shortening the slope of a mix,
 DOWNHILL = 0.25  # each this share of the violation away
@@ -46,7 +46,7 @@ class Evidence(Saved):
         size, named = max(size, rows.length), point.named
         earned = named.penalty - named.shortfall
         # The multipliers grow without end on an infeasible problem, and drown the objective.
-        due = earned > max(self.far * size * rows.slope, AGAIN * self.penalty)
+        due = earned > AGAIN * max(self.far * size * rows.slope, self.penalty)
         violated = named.distance > RESOLVED * self.eps * size
         if due and violated and self.lead.assumptions.convex:
             self.infeasible, self.penalty = self._separated(point, size), earned
