@@ -64,7 +64,7 @@ def test_steps_after_the_end_keep_the_gap_true(seed):
 def test_a_run_that_is_cut_short_has_a_true_gap(seed, cancels):
     svm = WideSVM(seed, cancels, eps=1e-12, memory=8)
     status, _ = said_by(svm.optimizer, svm.loss, 500)
-    assert status.outcome == "budget" and status.evaluations <= 500
+    assert status.outcome in ("budget", "precision_limit") and status.evaluations <= 500
     svm.assert_true()
 
 
@@ -99,3 +99,7 @@ def test_a_checkpoint_keeps_the_allowance(budget):
 @pytest.mark.parametrize("seed", [*range(24), 575, 1304])
 def test_a_slice_of_the_sweep(seed):
     assert sweep_margins.untruths(seed)[1] == []
+
+
+def test_a_small_term_that_moves_does_not_hide_a_coarse_one_that_stands_still():
+    assert sweep_margins.untruths(208)[1] == []

@@ -19,7 +19,8 @@ from .evaluator import ROUNDINGS, Evaluator
 from .point import Point
 
 FIRST_SPREAD = 256  # units in the last place of x: enough to make every rounding fall anew
-LAST_SPREAD = 0.5  # of x's size
+LAST_SPREAD = 0.5  # of x's size,
+LAST_WHILE_STILL = 8.0  # or so many times that size if F has not moved at all: it may be one stair
 SPACING = (1.0, 1.13, 1.29)  # close, so that the slopes agree; uneven, so that roundings do not
 FURTHER = (1.37, 1.52, 1.63, 1.81, 1.94)  # a noise's size is worth more samples,
 MATTERS = 1e-3  # once it is this share of the gap
@@ -65,9 +66,9 @@ def measure_noise(
         for share in SPACING + FURTHER:
             if share in FURTHER and SAFETY * worst <= max(error, MATTERS * gap):
                 break
-            point, leaving, arriving, *_ = evaluator.trial(
-                y.x.lerp(toward, t * share), base, remember=False
-            )
+            x = y.x.lerp(toward, t * share)
+            x = evaluator.space.start(x) if t > LAST_SPREAD else x
+            point, leaving, arriving, *_ = evaluator.trial(x, base, remember=False)
             if math.inf == point.F:
                 return max(SAFETY * worst - error, grain), False
             # The price of a violation is our own, and exact; it must not hide the closure's noise.
@@ -83,7 +84,8 @@ def measure_noise(
                 and not stood_still
             ):
                 return 0.0, False
-            jumps += [jump] * (jump > 0)
+            # A small term may move while the large one stands still, and that is no jump.
+            jumps += [jump] * (RESOLVED * jump > max(miss, 0.0))
             if not jumps and expected > error:
                 stood_still = True
                 break
@@ -93,11 +95,12 @@ def measure_noise(
         # A miss that grows with the move is one term standing still while the others follow.
         followed = change >= wanted and worst <= max(2 * error, CREEP * earlier)
         resolved = grain > 0 if stood_still else followed or not (change or worst)
-        if resolved or t >= LAST_SPREAD:
+        last = LAST_WHILE_STILL if stood_still else LAST_SPREAD
+        if resolved or t >= last:
             return max(SAFETY * worst - error, grain), not (resolved or scrambled)
         # At a smooth minimum the change grows with the square of the move.
         growth = min(max(math.sqrt(4 * wanted / change) if change else 0, STRIDE), 1e6)
-        t = min(t * (CREEP if stood_still else growth), LAST_SPREAD)
+        t = min(t * (CREEP if stood_still else growth), last)
 
 
 def measure_kinks(evaluator: Evaluator, y: Point, gap: float) -> Kinks:
