@@ -221,3 +221,15 @@ def test_a_run_goes_on_once_an_impossible_constraint_is_loosened():
 @pytest.mark.parametrize("seed", range(22))
 def test_a_slice_of_the_random_trees(seed):
     assert trees.untruths(seed)[1] == []
+
+
+@pytest.mark.parametrize("start", [1e-153, 1e-30])
+def test_a_start_that_is_nearly_zero_says_nothing_of_the_units(start):
+    x = torch.full((4,), start, dtype=torch.float64, requires_grad=True)
+
+    def closure():
+        loss = (x + 1).square().sum() + constraints.at_most((x - 2).square().sum(), 4.0)
+        loss.backward()
+        return loss
+
+    assert UFGM([x]).minimize(closure).objective == pytest.approx(16.0, abs=1e-4)

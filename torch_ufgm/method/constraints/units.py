@@ -18,6 +18,7 @@ from ..oracle.point import Point
 from ..oracle.rows import Seen, joined
 
 ROUNDINGS = 16  # a row that changes by fewer has not changed
+AS_GOOD_AS_ZERO = 0.4  # a power of the least float. A prox of zero may be left that far off it
 PROBES = 6
 GLANCE = 1 / 8  # of the distance to go: the probes' length
 RESIZES = 4  # of that length, while it is off by more than
@@ -32,6 +33,7 @@ def measure_units(context: Context, y: Point) -> Point:
     rows = evaluator.terms.rows
     x, start = y.x, rows.seen
     (size,) = evaluator.lengths(x)
+    size *= size > torch.finfo(x.dtype).tiny ** AS_GOOD_AS_ZERO
     length = size or 1.0
 
     def probe(seed: int, way: float = 1.0) -> tuple[Point, dict[int, Seen]]:
@@ -43,7 +45,7 @@ def measure_units(context: Context, y: Point) -> Point:
         rows.norms = _norms(context, y, start, probes)
         finite = all(math.inf > point.F for point, _ in probes)
         wanted = (
-            _distance_to_go(context, start, size, length, length * MISJUDGED**2)
+            _distance_to_go(context, start, size, length, max(length * MISJUDGED**2, 1.0))
             if finite
             else length / MISJUDGED**2
         )
