@@ -264,7 +264,7 @@ if __name__ == "__main__":
         "simplex": train(prox.Simplex(), steps=20),
         **{
             f"smooth, {type(op).__name__}": train(
-                op, 12, 400, rows=200, loss_of=losses.squared_hinge
+                op, 20, 400, rows=200, loss_of=losses.squared_hinge
             )
             for op in (prox.Ridge(1.0), prox.L1(5.0), prox.Box(-0.02, 0.02), prox.Simplex())
         },

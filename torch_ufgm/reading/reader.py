@@ -69,14 +69,14 @@ class Reader:
         reading, self._reading, terms = self._reading, None, current()
         if not (reading and terms and alone and reading.legible):
             return
+        # The weights are those of the losses that backward was called on, so these must add up.
+        total, rounding = sum(map(float, reading.losses)), SAME * torch.finfo(reading.x.dtype).eps
+        terms.to_scale = math.isclose(terms.factor * total, float(loss), rel_tol=rounding)
         penalty = Penalty(*(terms.factor * part for part in reading.penalty))
         has_l1, has_ridge = bool(penalty.l1.any()), bool(penalty.l2.any())
         # A ridge leaves the closure only if all the rest is known to be convex.
-        if not (reading.sites or has_l1 or has_ridge) or (has_ridge and not reading.convex):
-            return
-        # The weights are those of the losses that backward was called on, so these must add up.
-        total, rounding = sum(map(float, reading.losses)), SAME * torch.finfo(reading.x.dtype).eps
-        if math.isclose(terms.factor * total, float(loss), rel_tol=rounding):
+        understood = terms.to_scale and (reading.convex or not has_ridge)
+        if understood and (reading.sites or has_l1 or has_ridge):
             pairs = zip((self.penalty or Penalty.none(reading.x))[:2], penalty[:2], strict=True)
             same = all(torch.allclose(old, new, rounding, 0.0) for old, new in pairs)
             self.changed = reading.sites != self.sites or not same

@@ -17,7 +17,7 @@ from .point import NOTHING_NAMED, Cut, Point, Reading
 from .terms import Mode, Terms
 
 ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
-DOUBTED = 64  # once values have missed their slopes, a cut is lowered by this many shortfalls
+DOUBTED = 64  # shortfalls, by which a cut is lowered if the gradient may have been rescaled by hand
 TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
 ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness
 FAILURE_CALLS = 16  # and of the share of trials that fail close by:
@@ -235,7 +235,7 @@ class Evaluator(Saved):
             + (0.0 if math.isnan(psi) else abs(psi))
         )
         value, height = value + named.penalty, height + named.shortfall
-        if self.terms.misfits and mode is not Mode.PLAIN:
+        if self.terms.misfits and not self.terms.to_scale and mode is not Mode.PLAIN:
             height += DOUBTED * abs(named.shortfall)
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
         # A wild trial's rounding alone exceeds all that can be gained, so its cut would only harm.

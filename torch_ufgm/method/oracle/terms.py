@@ -85,7 +85,7 @@ def _typical(values: Tensor) -> Tensor:
 
 class Terms(Saved):
     SECTION = "multipliers"
-    KEYS = keys("sigma complete regauge misfits moved entries factor")
+    KEYS = keys("sigma complete regauge misfits moved entries factor to_scale")
 
     def __init__(self, like: Tensor) -> None:
         self.zero, self.one = like.new_zeros(()), like.new_ones(())
@@ -97,6 +97,7 @@ class Terms(Saved):
         self._sigmas: dict[int, tuple[Tensor, float, Tensor]] = {}  # each with what it came from
         self.sigma = 1.0
         self.misfits: float = 0
+        self.to_scale = False  # the closure was seen to return the loss that it differentiates
         self.moved = False  # the centres have moved since the last smoothed call at an iterate
         self.entries = 0.0  # that the closure names, on an average rank
         self.regauge = False  # the next call checks the spreads
