@@ -47,6 +47,9 @@ class Ending(Saved):
 
     def _estimate(self, stalled: bool) -> float:
         guess = self.progress.estimate(self.evaluator.calls, self.iterate.y.objective, stalled)
+        # Crowded cuts can level off far from the optimum, which only a fresh start would show.
+        if not stalled and (memory := self.evaluator.memory) and memory.crowded:
+            guess = max(guess, 2 * self.iterate.goal)
         return min(max(guess, self.proof.noise), self.proof.gap)
 
     def duals(self) -> Tensor | None:
