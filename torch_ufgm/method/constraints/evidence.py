@@ -75,10 +75,8 @@ class Evidence(Saved):
             alone = evaluator.value(point.x)
         finally:
             rows.waived = False
-        if not report.mix:
-            return self._clear_radius(point.cut, alone, size) > self.far * size
         # Wolfe's method: add the cut from a little way downhill, and mix for the shortest slope.
-        cuts = [self.certifier.flattest(report.mix) or report.mix.cut]
+        cuts = [self.certifier.flattest(report.mix) or report.mix.cut if report.mix else point.cut]
         for _ in range(REFINEMENTS):
             if self._clear_radius(cut := self._shortest(cuts), alone, size) > self.far * size:
                 return True
