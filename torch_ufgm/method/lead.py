@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 
+from .composite import Composite
 from .context import Context
 from .iterate import Iterate
 from .notices import UNBOUNDED
 from .oracle.point import Point
 from .saved import Record, Saved, keys
-from .steps.base import Reason, Report, Step, Task, Workspace
+from .steps.base import Reason, Report, Step, Workspace
 from .steps.multipliers import MultiplierStep
 from .steps.newton.step import NewtonStep
 from .steps.paper.epochs import PaperStep
@@ -57,9 +58,9 @@ class Lead(Saved):
             return report._replace(smooth=False)
         return report
 
-    def advance(self, task: Task) -> None:
+    def advance(self, space: Composite) -> None:
         iterate, before = self.iterate, self.iterate.y
-        reason = self.leader.advance(task)
+        reason = self.leader.advance(space)
         report = self.report()
         for step in self.steps.values():
             step.observe(report)
@@ -90,17 +91,8 @@ class Lead(Saved):
         """The paper's own two algorithms take no fresh start."""
         return self.paper.adaptive
 
-    def retry(self, doubt: float) -> None:
-        """Start afresh, and without the cuts if a plain step gains over ``doubt`` where they fail.
-
-        A nonconvex F can lie under a cut just beyond y, where no step with that cut ever looks.
-        """
-        y, report = self.iterate.y, self.report()
-        if (memory := self.evaluator.memory) and not report.smooth:
-            self.iterate.offer(self.assumptions.probe(y, doubt, 1 / report.L))
-            if y.objective - self.iterate.y.objective > doubt:
-                memory.clear()
-                self.evaluator.roughness = 0.0
+    def retry(self) -> None:
+        """Start afresh, as the last thing before giving up."""
         self.paper.monotone = True
         self.start_afresh()
 

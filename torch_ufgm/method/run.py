@@ -44,7 +44,7 @@ class Run:
         proof, terms = self.proof, self.context.evaluator.terms
         self.context.assumptions.check_before_step(before, ended=so_far is not Outcome.RUNNING)
         misfits = terms.misfits
-        self.lead.advance(proof.task())
+        self.lead.advance(proof.space())
         if misfit := terms.misfits > misfits:
             proof.doubt_multipliers(for_good=not terms.usable)
         proof.check(before)
@@ -57,7 +57,7 @@ class Run:
         if terms.rows.promised and self.evidence.look():
             proof.best = -math.inf  # there is no optimum to be close to
             return Outcome.INFEASIBLE
-        return self.ending.decide(so_far, self.pricing.insist)
+        return self.ending.decide(so_far)
 
     def _parts(self) -> list[Saved]:
         oracle = self.context.evaluator, self.context.assumptions

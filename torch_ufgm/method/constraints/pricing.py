@@ -13,20 +13,16 @@ from ..saved import Saved, keys
 MARGIN = 4  # a price is set to this many times its multiplier,
 TOO_HIGH = 64  # and all are set anew once each is this many times its multiplier
 RISE = 8  # with no multipliers to follow, they rise by this factor
-STUCK = 100  # while the penalty is this many times the accuracy that was reached,
-RUNAWAY = 4  # or the violation this many times the largest so far
-MOST_INSISTED = 6  # times that they rise twice over, where the run would give up
+STUCK = 100  # while the penalty is this many times the accuracy that was reached
 RESIDUE = 4  # roundings of a penalty, which no price will remove
 
 
 class Pricing(Saved):
-    SECTION, KEYS = "prices", keys("stale record insisted")
+    SECTION, KEYS = "prices", keys("stale")
 
     def __init__(self, lead: Lead) -> None:
         self.lead, self.iterate, self.evaluator = lead, lead.iterate, lead.evaluator
         self.stale = False  # the iterates have not been evaluated at the present prices
-        self.insisted = 0
-        self.record = self.evaluator.terms.rows.length  # the largest distance at a rise
 
     def adjust(self) -> bool:
         """Change the prices if that is due; whether F has changed by it."""
@@ -37,20 +33,11 @@ class Pricing(Saved):
                 if pressure > 1 or 0 < pressure < 1 / TOO_HIGH:
                     self._follow(point, lower=pressure <= 1)
             elif self._too_low(point, report.accuracy):
-                self._raise(point, RISE)
+                self._raise(point)
         if changed := self.stale:
-            self.lead.reprice(self._y_anew())
+            self.lead.reprice(self.evaluator.value(self.iterate.y.x, remember=True))
             self.stale = False
         return changed
-
-    def insist(self) -> bool:
-        """The run would give up with a constraint missed. Whether higher prices are worth a try."""
-        y = self.iterate.y
-        if self.iterate.feasible or self.insisted >= MOST_INSISTED or not self._in_range(y):
-            return False
-        self.insisted += 1
-        self._raise(y, RISE**2)
-        return True
 
     def _in_range(self, point: Point) -> bool:
         """Whether the penalty is above its rounding, and far from overflow once it is squared."""
@@ -78,22 +65,12 @@ class Pricing(Saved):
         met = named.violation <= self.iterate.options.max_violation
         if not self._in_range(point) or (met and named.penalty <= self.iterate.target):
             return False
-        stays = named.penalty > STUCK * accuracy or accuracy <= noise
-        return stays or named.distance > RUNAWAY * self.record
+        return named.penalty > STUCK * accuracy or accuracy <= noise
 
-    def _raise(self, point: Point, factor: float) -> None:
+    def _raise(self, point: Point) -> None:
         rows = self.evaluator.terms.rows
         self.evaluator.value(point.x)
-        self.stale, self.record = True, max(self.record, point.named.distance)
+        self.stale = True
         for place, seen in rows.seen.items():
             price = rows.price(place, seen.excess)
-            rows.prices[place] = price.where(seen.misses.amax() == 0, factor * price)
-
-    def _y_anew(self) -> Point:
-        """y at the new prices; or the start, if y has run off so far that it is now worse."""
-        evaluator, rows = self.evaluator, self.evaluator.terms.rows
-        y = evaluator.value(self.iterate.y.x, remember=True)
-        if y.named.distance > RUNAWAY * rows.length:
-            start = evaluator.value(evaluator.space.start(self.lead.context.anchor), remember=True)
-            return start if start.objective < y.objective else y
-        return y
+            rows.prices[place] = price.where(seen.misses.amax() == 0, RISE * price)

@@ -9,12 +9,10 @@ from dataclasses import dataclass, field
 from ..saved import Saved, keys
 
 MARKED_GAIN = 0.1  # of the target
-MARKED_FALL = 0.5  # of the accuracy, where multipliers make it fall slowly but steadily
 MARKED_NARROWING = 0.9  # of the gap
 PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps is this share of it
 SLOW_AIM = 6  # until then, patience is this many times longer
 RETRY_AFTER = 2 / 3  # of the patience: the rest is for a fresh start
-RETRY_CALLS = 300  # which may overrun it up to this, as a new run would before it gave up
 # The gains of the last such share of the run are set against those of the one before.
 WINDOWS = 1 / 6, 1 / 3
 SLOWING = 2  # gains seldom shrink geometrically for long, so their sum is taken this many times,
@@ -63,9 +61,9 @@ class Progress(Saved):
         if not self.history or calls - self.history[-1][0] > (calls - self.begun) / HISTORY_SPACING:
             self.history.append([calls, min(objective, self.objective)])
 
-    def note_aim(self, calls: int, promised: float, smooth: bool) -> None:
+    def note_aim(self, calls: int, promised: float) -> None:
         """A fall of the search's aim is progress where a proof or y itself can lag behind it."""
-        if promised < (MARKED_GAIN if smooth else MARKED_FALL) * self.promised:
+        if promised < MARKED_GAIN * self.promised:
             self.marked, self.promised = calls, promised
 
     def wants_retry(self, calls: int, wait: float, target: float) -> bool:
@@ -73,11 +71,8 @@ class Progress(Saved):
         return fresh and calls - self.marked > RETRY_AFTER * wait
 
     def has_stalled(self, calls: int, wait: float, aim: float, target: float, noise: float) -> bool:
-        past = max(PAST_TARGET * target, 2 * noise)
-        retrying = aim > past and calls - self.retried_at < RETRY_CALLS
-        return (
-            calls - self.marked > (wait if self.aim <= past else SLOW_AIM * wait) and not retrying
-        )
+        past = aim <= max(PAST_TARGET * target, 2 * noise)
+        return calls - self.marked > (wait if past else SLOW_AIM * wait)
 
     def estimate(self, calls: int, objective: float, stalled: bool) -> float:
         """What is left to gain, if the gains go on shrinking as they have lately."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from ..notices import Notice
 from ..proof.bound import IN_NOISE, Proof
 from ..saved import Record, Saved, keys
 from ..steps.base import Report
-from .progress import PAST_TARGET, RETRY_AFTER, Progress, patience
+from .progress import PAST_TARGET, Progress, patience
 
 BLOCKED_SHARE = 0.2  # of recent trials. If more failed close by, the loss's domain is in the way
 # A target is large beside a descent of fewer than this many: if it is the default, and if not.
@@ -64,8 +63,7 @@ class Ending(Saved):
         mixed = memory.mixed_duals(memory.weights) if memory else None
         return self.iterate.y.duals if mixed is None else mixed
 
-    def decide(self, so_far: Outcome, last_resort: Callable[[], bool]) -> Outcome:
-        """``last_resort`` is tried before giving up, and says whether it has changed anything."""
+    def decide(self, so_far: Outcome) -> Outcome:
         calls = self.evaluator.calls
         if self.proof.suffices and so_far is Outcome.CERTIFIED:
             return so_far
@@ -75,9 +73,7 @@ class Ending(Saved):
             return Outcome.CERTIFIED
         if self._goes_on(calls):
             return Outcome.RUNNING
-        if so_far in GIVEN_UP:
-            return so_far
-        return Outcome.RUNNING if last_resort() else self._give_up()
+        return so_far if so_far in GIVEN_UP else self._give_up()
 
     def _goes_on(self, calls: int) -> bool:
         report, progress, goal = self.lead.report(), self.progress, self.iterate.goal
@@ -85,13 +81,13 @@ class Ending(Saved):
         progress.note(calls, self.iterate.y.objective, gap, report.accuracy, goal, noise)
         provable = self.assumptions.convex and (self.proof.certifier.possible or gap < math.inf)
         if report.tangent and (provable or not report.smooth):
-            progress.note_aim(calls, max(report.accuracy, self.iterate.least_eps), report.smooth)
+            progress.note_aim(calls, max(report.accuracy, self.iterate.least_eps))
         if report.busy:
             progress.marked = calls
             return True
         if report.stuck or self._arrived(report, provable):
             return False
-        wait = self._patience(calls, provable, gap < math.inf)
+        wait = patience(progress.marked - progress.begun, report.smooth, provable, gap < math.inf)
         if self.lead.can_retry and progress.wants_retry(calls, wait, goal):
             self._retry(calls)
             return True
@@ -107,15 +103,7 @@ class Ending(Saved):
         alike = abs(point.objective - iterate.y.objective) <= iterate.target
         return alike and not self._on_a_slope(STEEP if report.settled else 1)
 
-    def _patience(self, calls: int, provable: bool, bounded: bool) -> float:
-        spent, smooth = self.progress.marked - self.progress.begun, self.lead.report().smooth
-        wait = patience(spent, smooth, provable, bounded)
-        # The search too gains by fits where it must settle stiff directions to find a flat one.
-        if smooth and calls - self.progress.marked > RETRY_AFTER * wait and self._on_a_slope():
-            return patience(spent, False, provable, bounded)
-        return wait
-
-    def _on_a_slope(self, targets: float = STEEP) -> bool:
+    def _on_a_slope(self, targets: float) -> bool:
         """Whether the gradient leaves room for a gain of so many targets, within x's length."""
         point = self.lead.report().point
         size = max(*self.evaluator.lengths(point.x), self.iterate.scale)
@@ -126,7 +114,7 @@ class Ending(Saved):
         """Before giving up, try what a user's ``warm_restart`` would."""
         self.duals_before_retry = self.duals()
         self.blocked = self.evaluator.failures > BLOCKED_SHARE
-        self.lead.retry(max(self.iterate.goal, IN_NOISE * self.proof.noise))
+        self.lead.retry()
         self.progress.retried, self.progress.retried_at = self.progress.objective, calls
 
     def _give_up(self) -> Outcome:

@@ -130,7 +130,7 @@ class Assumptions(Saved):
         y = self.evaluator.sharp(y)
         if not y.steepness:  # a flat F shows no noise
             y = steepest_neighbour(self.evaluator, y)
-        noise, ambiguous = measure_noise(self.evaluator, y, gap=excess, suspected=excess)
+        noise, ambiguous = measure_noise(self.evaluator, y, gap=excess)
         noise = max(self.noise, 0.0 if ambiguous else noise)
         if fits := excess <= self.slack + REPEATABLE * (noise + y.cut.error):
             self.noise = max(noise, excess)

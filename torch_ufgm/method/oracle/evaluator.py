@@ -238,12 +238,7 @@ class Evaluator(Saved):
         if self.terms.misfits and not self.terms.to_scale and mode is not Mode.PLAIN:
             height += DOUBTED * abs(named.shortfall)
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
-        # A wild trial's rounding alone exceeds all that can be gained, so its cut would only harm.
-        relevant = base.cut.error / self.oracle.precision + abs(leaving) if base else 0.0
-        relevant += 0.0 if math.isnan(psi) or not base else abs(psi)
-        if not math.isfinite(size + steepness + named.charge + height) or (
-            0 < relevant < cut.error and value > 0
-        ):
+        if not math.isfinite(size + steepness + named.charge + height):
             if memory:
                 memory.abandon()
             return Answer(_nowhere(x), leaving, 0.0, rest, move)
@@ -283,12 +278,12 @@ class Evaluator(Saved):
             self._note(asked, float(excess[worst]), float(errors[worst]))
             memory.errors[:k] += np.maximum(excess, 0.0)  # certificates discount what was seen
 
-    def gauge(self, base: Point, answer: Answer, least: float = 0.0) -> None:
+    def gauge(self, base: Point, answer: Answer) -> None:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
         point, leaving, arriving, *_ = answer
         if math.inf > point.F and arriving - leaving > TELLING * (point.cut.error + base.cut.error):
             skew = abs(2 * (point.smooth - base.smooth) - leaving - arriving) / (arriving - leaving)
-            self.roughness += (min(max(skew, least), 1.0) - self.roughness) / ROUGHNESS_CALLS
+            self.roughness += (min(skew, 1.0) - self.roughness) / ROUGHNESS_CALLS
 
     def save(self, record: Record) -> None:
         super().save(record)

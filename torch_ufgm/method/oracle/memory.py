@@ -16,10 +16,9 @@ from .point import Cut
 
 ROOM = 0.5  # the memory is crowded once more than this share of its cuts is in use
 IDLE_CALLS = 16  # a cut goes once it is unused for this many calls more than there are cuts in use
-USUAL_ERROR = 2  # times the median: the errors of cuts from one neighbourhood differ about so much
 NARROW = 8192  # up to this many entries, widening the slopes costs less than the call's overhead
 NEWTON_STEPS_PER_CALL = 4  # each waits for the device; this keeps a call's waits to six in all
-NEWTON_STEPS_SAVED = 32
+NEWTON_STEPS_SAVED = 32  # from calls that needed fewer
 MOST_DUALS = 2**16  # constraints' multipliers kept with a cut. With more, cuts do not lead for long
 
 
@@ -37,8 +36,8 @@ class Memory(Saved):
     over the slopes. A new cut's products wait until a subproblem needs them.
     """
 
-    SECTION, KEYS = "memory", keys("count limit clock newest caution allowance")
-    PER_CUT = ("offsets", "errors", "last_used", "weights", "proof_weights", "stale")
+    SECTION, KEYS = "memory", keys("count limit clock newest allowance")
+    PER_CUT = ("offsets", "errors", "last_used", "weights", "stale")
 
     def __init__(self, rows: Tensor, space: Composite, read: Callable[..., np.ndarray]) -> None:
         self.rows, self.read, self.limit = rows, read, len(rows)
@@ -50,15 +49,13 @@ class Memory(Saved):
         self.gram = np.zeros((len(self.spans), size, size))
         self.offsets, self.errors, self.last_used = np.zeros((3, size))
         self.weights = np.zeros(size)  # of the last step
-        self.proof_weights = np.zeros(size)  # of the last certificate
         self.stale = np.zeros(size, dtype=bool)  # the rows that the Gram matrices lack
         self.clear()
 
     def clear(self) -> None:
         self.count = self.clock = self.newest = 0
-        self.caution = 0.0  # where the subproblem's next solve starts
         self.allowance = NEWTON_STEPS_SAVED  # the Newton steps that subproblems may still take
-        self.weights[:] = self.proof_weights[:] = 0.0
+        self.weights[:] = 0.0
         self.inconsistent = False  # set while an interrupt would leave the tables inconsistent
         self.duals: list[Tensor | None] = [None] * len(self.rows)  # the constraints', in each cut
         self.known: list[tuple[Tensor, np.ndarray]] = []  # points, and their products
@@ -76,15 +73,6 @@ class Memory(Saved):
         k, slopes = self.count, self.slopes if slopes is None else slopes
         slope = slopes.T.mv(on_device(weights, slopes)).to(self.rows.dtype)
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
-
-    def lowered_offsets(self) -> np.ndarray:
-        """The offsets that steps go by. A cut from far away could hide the optimum in its error.
-
-        The usual error is not taken off: that would hold the steps on the wrong side of each kink.
-        """
-        errors = self.errors[: self.count]
-        usual = USUAL_ERROR * np.sort(errors)[(self.count - 1) // 2]
-        return self.offsets[: self.count] - np.maximum(errors - usual, 0.0)
 
     def mixed_duals(self, weights: np.ndarray) -> Tensor | None:
         return _mean(self.duals[: len(weights)], weights.tolist())
@@ -178,21 +166,20 @@ class Memory(Saved):
             self.rows[kept].lerp_(self.rows[row], share)
             for table in (self.offsets, self.errors):
                 table[kept] += share * (table[row] - table[kept])
-            for table in (self.weights, self.proof_weights):
-                table[kept] += table[row]
+            self.weights[kept] += self.weights[row]
             self.stale[kept], duals = True, (self.duals[kept], self.duals[row])
             self.duals[kept] = _mean(duals, (1 - share, share))
-        self.weights[row] = self.proof_weights[row] = 0.0
+        self.weights[row] = 0.0
         return row
 
     def _remove(self, row: int) -> None:
         """The last cut fills the hole."""
         last = self.count = self.count - 1
         self.rows[row], self.duals[row] = self.rows[last], self.duals[last]
-        tables = self.offsets, self.errors, self.last_used, self.weights, self.proof_weights
+        tables = self.offsets, self.errors, self.last_used, self.weights
         for table in (*tables, self.stale, self.gram, self.gram.swapaxes(1, 2)):
             table[..., row] = table[..., last]
-        self.weights[last] = self.proof_weights[last] = 0.0
+        self.weights[last] = 0.0
         self.newest, self.known = max(min(self.newest, last - 1), 0), []
 
     def save(self, record: Record) -> None:

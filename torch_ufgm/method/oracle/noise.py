@@ -25,7 +25,6 @@ SPACING = (1.0, 1.13, 1.29)  # close, so that the slopes agree; uneven, so that 
 FURTHER = (1.37, 1.52, 1.63, 1.81, 1.94)  # a noise's size is worth more samples,
 MATTERS = 1e-3  # once it is this share of the gap
 RESOLVED = 8  # a change counts as seen once it is this many times the noise
-FAR_BELOW = 1000  # one sample rules out a noise that is this many times the change it resolved
 SAFETY = 3  # a few samples understate the largest miss
 CREEP, STRIDE = 4, 16  # the least growth of the move: while F stands still, and otherwise
 ACROSS = 8  # units in the last place of x: past any kink that usual rounding could hide
@@ -42,13 +41,11 @@ class Kinks(NamedTuple):
     rounding: float = 0.0
 
 
-def measure_noise(
-    evaluator: Evaluator, y: Point, gap: float, suspected: float = 0.0
-) -> tuple[float, bool]:
+def measure_noise(evaluator: Evaluator, y: Point, gap: float) -> tuple[float, bool]:
     """The noise near y beyond ``y.cut.error``, and whether a wrong gradient would look the same.
 
     Values that are rounded coarsely stand still under a small move. So the move grows until F
-    follows its slopes. That takes three calls or a few more; one, if it rules out ``suspected``.
+    follows its slopes. That takes three calls or a few more.
     A noise that matters beside ``gap`` is sampled more.
     """
     y = evaluator.sharp(y)
@@ -77,13 +74,6 @@ def measure_noise(
             miss = abs(point.loss - base.loss - trend) - abs(arriving - leaving) / 2
             base, change, worst = point, min(change, expected), max(worst, miss)
             scrambled |= miss > RESOLVED * (expected + error)
-            if (
-                RESOLVED * miss < change
-                and FAR_BELOW * (change + error) < suspected
-                and jump
-                and not stood_still
-            ):
-                return 0.0, False
             # A small term may move while the large one stands still, and that is no jump.
             jumps += [jump] * (RESOLVED * jump > max(miss, 0.0))
             if not jumps and expected > error:

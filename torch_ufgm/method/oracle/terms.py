@@ -29,7 +29,6 @@ from .rows import Rows, Seen
 GENTLE = 8  # a constraint's σ starts this much below its natural size: too small is soon mended
 LAGGING = 0.5  # a row lags if a round leaves it this share of its last violation
 MOST_MISFITS = 12  # rounds whose values do not fit their gradients, before smoothing is given up
-LOOSE = 2  # a spread is kept until it is this many times the mean distance from the kinks
 
 # Over the terms of a call. The charge is doubled, and the faults are negated.
 SUMS = ("value", "earned", "charge", "penalty", "faults")
@@ -85,7 +84,7 @@ def _typical(values: Tensor) -> Tensor:
 
 class Terms(Saved):
     SECTION = "multipliers"
-    KEYS = keys("sigma complete regauge misfits moved entries factor to_scale")
+    KEYS = keys("sigma complete misfits moved entries factor to_scale")
 
     def __init__(self, like: Tensor) -> None:
         self.zero, self.one = like.new_zeros(()), like.new_ones(())
@@ -100,7 +99,6 @@ class Terms(Saved):
         self.to_scale = False  # the closure was seen to return the loss that it differentiates
         self.moved = False  # the centres have moved since the last smoothed call at an iterate
         self.entries = 0.0  # that the closure names, on an average rank
-        self.regauge = False  # the next call checks the spreads
         self.complete = False  # a whole call has shown the terms
         # Of the call that is running, or has just ended:
         self.mode = Mode.PLAIN
@@ -133,7 +131,6 @@ class Terms(Saved):
             yield
         finally:
             RECORDING.remove(entry)
-        self.regauge &= mode is not Mode.SMOOTHED
 
     def reading(self) -> tuple[Tensor, Tensor | None] | None:
         """Of the call that has just ended: its ``SUMS``; and with constraints, the rest too."""
@@ -159,10 +156,6 @@ class Terms(Saved):
         argument = Argument(kink, r, spread_out, None)
         if not (term := self._next_term(argument, lambda: _typical(kink.spread(r)))):
             return spread_out * kink.subgradient(r)
-        if self.regauge:
-            # All entries may be closing in on their kinks, or may all have started there.
-            mean = kink.spread(r).mean()
-            term.spread = term.spread.fmin(LOOSE * mean.masked_fill(mean == 0, torch.nan))
         value = kink.total(r) * weight if alike else dot(weight, kink.value(r))
         pull, earned, cost = self._choose(term, argument)
         negative = (weight if alike else weight.amin()).clamp_max(0)
@@ -228,15 +221,15 @@ class Terms(Saved):
         self._faults += 1
         return None
 
-    def recentre(self, settled: float) -> None:
-        """After a round. A row that lags raises its own σ, unless it is ``settled`` that near."""
+    def recentre(self, may_stiffen: bool) -> None:
+        """After a round. With ``may_stiffen``, a row that lags raises its own σ."""
         lagging = []
         for term, argument in zip(self.terms, self.arguments, strict=False):
             if argument.place is not None:
                 norm = self.rows.norm(argument.place, term.center)
                 violation = (term.alpha - term.center).abs_() / (self.sigma_of(term) * norm)
-                if term.violation is not None:
-                    lags = violation > (LAGGING * term.violation).clamp_min(settled)
+                if may_stiffen and term.violation is not None:
+                    lags = violation > LAGGING * term.violation
                     lagging.append((term, violation * lags))
                 term.violation = violation
             term.center = term.alpha
@@ -244,7 +237,7 @@ class Terms(Saved):
             worst = torch.stack([t.violation.amax() for t in self.terms if t.violation is not None])
             for term, violation in lagging:
                 term.spread = term.spread / (1 + ratio(violation, worst.amax()))
-        self.regauge = self.moved = True
+        self.moved = True
 
     def free_to_move(self) -> Tensor:
         pairs = zip(self.terms, self.arguments, strict=False)

@@ -7,24 +7,21 @@ import math
 from torch import Tensor
 
 from ...status import Outcome
+from ..composite import Composite
 from ..lead import Lead
 from ..notices import Notice
 from ..oracle.assumptions import Misread
 from ..oracle.noise import measure_kinks, measure_noise
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
-from ..steps.base import Mix, Report, Task
+from ..steps.base import Mix, Report
 from .certificate import Ball, Certifier
 
 CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
-CALLS_NEAR_THE_END = 4
-# Beside quasi-Newton steps a bound is dear, so it also waits for the run's age over this.
-AGE_PER_BOUND, AGE_NEAR_THE_END = 2, 16
 REST = 2  # after probes fail, this many times their calls pass before the next
 FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double the run's
 UNDERPRICED = 1000  # F at a point that misses a constraint may be too low by this many penalties
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
-LIGHTER_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
 IN_NOISE = 16  # roundings. A difference this small cannot be told from them
 
@@ -75,13 +72,13 @@ class Proof(Saved):
         bought = self.best - iterate.y.objective > iterate.target + 2 * self.noise
         return self.gap <= iterate.target and iterate.feasible and not bought
 
-    def task(self) -> Task:
-        y, target, space = self.iterate.y, self.iterate.target, self.evaluator.space
+    def space(self) -> Composite:
+        """The Ψ for the next step. Near the end, that is one whose minimiser gives a bound."""
+        report, target = self.lead.report(), self.iterate.target
         proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
-        report = self.lead.report()
-        if proving and report.tangent and report.accuracy <= LIGHTER_FROM * target:
-            space = self.certifier.lighter(y, target)
-        return Task(self.gap, space)
+        if proving and report.tangent and report.accuracy <= NEAR * target:
+            return self.certifier.lighter(self.iterate.y, target)
+        return self.evaluator.space
 
     def improve(self) -> None:
         report, y, radius = self.lead.report(), self.iterate.y, self.options.radius
@@ -187,8 +184,7 @@ class Proof(Saved):
 
     def _from_mix(self, mix: Mix, target: float, ball: Ball) -> None:
         y, waited, certifier = mix.y, self.evaluator.calls - self.tried_at, self.certifier
-        wait = CALLS_NEAR_THE_END if mix.final and mix.accuracy <= target else CALLS_PER_BOUND
-        if waited < wait or self._hopeless(mix.accuracy, target, ball):
+        if waited < CALLS_PER_BOUND or self._hopeless(mix.accuracy, target, ball):
             return
         if certifier.memory:
             self._from_memory(y, mix.reach, mix.accuracy, target, ball)
@@ -205,10 +201,8 @@ class Proof(Saved):
         step, near, age = 1 / report.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
             self._raise_to(certifier.from_cuts([point.cut], point.x, step, ball), point.duals)
-        if near:
-            wait = max(CALLS_NEAR_THE_END, age // AGE_NEAR_THE_END)
-        else:
-            wait = max(CALLS_PER_BOUND, age // AGE_PER_BOUND)
+        # Beside quasi-Newton steps a bound is dear, so until the end it waits for half the age.
+        wait = max(CALLS_PER_BOUND, 0 if near else age // 2)
         # Beside a norm the tangent gets there first, and with no penalty the probes do.
         mixes = bool(ball) or (certifier.possible and not certifier.needs_dual_feasibility)
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:

@@ -84,24 +84,16 @@ class Certifier:
         memory = self.memory
         if not (memory and memory.count):
             return -math.inf
-        last, quadratic = accuracy <= target, self.space.quadratic
-        tolerance, best = max(target, accuracy) / 16, -math.inf
-        if last and (ball or self.unpenalised or not quadratic):
-            tolerance = EXACT * target
-        w = memory.proof_weights if quadratic and memory.proof_weights.any() else memory.weights
-        steps = self._ladder(step, last, ball)
-        space, caution, far = self.lighter(y, target), memory.caution, None
-        for length in steps:
+        space, w, best = self.lighter(y, target), memory.weights, -math.inf
+        last = accuracy <= target
+        exact = last and (ball or self.unpenalised or not self.space.quadratic)
+        tolerance = EXACT * target if exact else max(target, accuracy) / 16
+        for length in self._ladder(step, last, ball):
             with np.errstate(all="ignore"):
-                subproblem = Subproblem(memory, space, y.x, length)
-                w, above = subproblem.solve(
-                    w, tolerance, memory.newest if accuracy > 16 * target else None
-                )
+                w, above = Subproblem(memory, space, y.x, length).solve(w, tolerance)
             if not np.isfinite(w).all():
                 break
             memory.touch(w)
-            if length == steps[0]:
-                memory.proof_weights[:] = np.pad(w, (0, len(memory.offsets) - len(w)))
             mix = [memory.mix(w)]
             level = self.intercepts.level(w) if self.intercepts and self.possible else mix
             bound = self._best(mix, level, y.x, length, ball)
@@ -111,15 +103,8 @@ class Certifier:
                 self.duals = memory.mixed_duals(w)
             best, worse = max(best, bound), bound < best
             lost = not above.max() <= max(target, accuracy)  # the solve did not get there
-            far = far if lost else (mix[0].slope, length)
             if worse or lost or y.objective - best <= target:
                 break
-            if best > -math.inf:  # lightening costs more if Ψ is larger at another minimiser
-                space = self.lighter(y, target**2 / (2 * (y.objective - best)))
-        memory.caution = caution
-        if last and self.needs_dual_feasibility and best == -math.inf and far:
-            # The lighter problem runs off where the cuts leave it room: a call there closes that.
-            self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
 
     def flattest(self, mix: Mix) -> Cut | None:

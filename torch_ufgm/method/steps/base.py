@@ -45,7 +45,6 @@ class Mix(NamedTuple):
     y: Point
     accuracy: float
     reach: float  # the length of a mirror step that the cuts support
-    final: bool  # no further cut will join it
 
 
 class Report(NamedTuple):
@@ -62,13 +61,6 @@ class Report(NamedTuple):
     stuck: bool = False  # its line search found nothing
     busy: bool = False  # its calls are not meant to gain yet, and it will say when it is done
     settled: bool = False  # it has solved a model that the calls bear out
-
-
-class Task(NamedTuple):
-    """What the rest of the run tells the next step."""
-
-    gap: float  # the one that has been proved
-    space: Composite  # the Ψ to minimise with: near the end, one whose minimiser gives a bound
 
 
 class Workspace:
@@ -104,8 +96,11 @@ class Step(Saved):
     def start(self, before: Report) -> None:
         """Take the lead at y."""
 
-    def advance(self, task: Task) -> Reason:
-        """Spend a few calls. Returns why another kind of step might follow."""
+    def advance(self, space: Composite) -> Reason:
+        """Spend a few calls. Returns why another kind of step might follow.
+
+        ``space`` is the Ψ to minimise with. Near the end it is one whose minimiser gives a bound.
+        """
         raise NotImplementedError
 
     def report(self) -> Report:

@@ -13,23 +13,18 @@ from ..oracle.terms import MOST_MISFITS, Mode
 from ..saved import keys
 from .base import Reason, Report, Workspace
 from .quasi_newton.search import ROUGH
-from .quasi_newton.step import QuasiNewtonStep
+from .quasi_newton.step import UNDERSTATEMENT, QuasiNewtonStep
 
 # A round ends once a step promises less than this share of the multipliers' charge, and the
 # gradient is down to this share. The first alone ends rounds too soon as σ grows.
 SMALL_GAIN, SMALL_GRADIENT = 0.2, 0.5
 QUICK = 6  # steps. After a round this short σ doubles; too large a σ makes F rough again
 SHRUNK = 8  # a round also ends once the shortfall has shrunk this much: σ was for another scale
-ENDLESS = 60  # and after one this long it halves, though not to below where it began
-SLOW = 12  # steps in one round, after which the cuts take over if they can hold all the kinks
 MOST_SETBACKS = 6  # rounds in a row that end in roughness, which no named kink can explain
 NEGLIGIBLE = 0.01  # of the target: a misfit of smoothed values that no proof would notice
-UNDERSTATEMENT = 4  # the shortfall is known, and is most of the gap
 NESTED = 4  # times the shortfall: the largest misfit that nested kinks explain
 MISFIT = 0.1  # of a step's promised gain. Nested kinks are off by less, once σ is large enough
-SETTLED = 64  # roundings of x. A row this near to its bound does not lag
 BALANCE = 100  # σ grows only while the relative gradient is within this many relative violations
-LARGEST_SIGMA = 1e9  # beyond it, multipliers would follow the rounding of their arguments
 
 
 class MultiplierStep(QuasiNewtonStep):
@@ -53,8 +48,7 @@ class MultiplierStep(QuasiNewtonStep):
         return super().suits(reason, before) and allowed and terms.usable and needed
 
     def start(self, before: Report) -> None:
-        self.evaluator.roughness = 0.0
-        self.search.start(self.iterate.y, before.L, self.MODE)
+        super().start(before)
         self.begun, self.setbacks, self.terms.moved = self.evaluator.calls, 0, True
 
     def report(self) -> Report:
@@ -110,34 +104,29 @@ class MultiplierStep(QuasiNewtonStep):
                 1 if search.misfit <= NESTED * (named.shortfall + named.charge) else MOST_MISFITS
             )
             return self.terms.usable and self._next_round(2.0)
-        if not moved and search.at_minimum and search.point.named.charge > search.point.cut.error:
-            return self._next_round(2.0)  # as in a corner of a box: only the multipliers can move
-        rough = not moved or (evaluator.roughness > ROUGH and self.assumptions.convex)
-        if (rough or not self.steps % SLOW) and self._cuts_suffice():
-            return False
-        if rough:
+        if not moved or (evaluator.roughness > ROUGH and self.assumptions.convex):
+            if self._cuts_suffice():
+                return False
             self.setbacks, evaluator.roughness = self.setbacks + 1, ROUGH / 2
             return self.setbacks <= MOST_SETBACKS and self._next_round(0.5)
         small = search.predicted_decrease <= SMALL_GAIN * search.point.named.charge
         if small and self._gradient() <= SMALL_GRADIENT * self.first_gradient:
             self.setbacks = 0
             return self._next_round(2.0 if self.steps <= QUICK else 1.0)
-        if search.point.named.shortfall < self.first_shortfall / SHRUNK:
-            return self._next_round(1.0)
-        return self.steps < ENDLESS or self._next_round(0.5 if self.terms.sigma > 1 else 1.0)
+        shrunk = search.point.named.shortfall < self.first_shortfall / SHRUNK
+        return not shrunk or self._next_round(1.0)
 
     def _next_round(self, factor: float) -> bool:
-        settled, rows = math.inf, self.terms.rows
+        may_stiffen, rows = False, self.terms.rows
         if rows.promised:
             point, (size,) = self.search.point, self.evaluator.lengths(self.search.point.x)
             # A larger σ buys feasibility with stationarity, so it waits while that is further off.
             feasibility = point.named.distance / max(size, rows.length)
-            if self._gradient() / rows.slope <= BALANCE * feasibility:
-                settled = SETTLED * self.iterate.finfo.eps * size
-            elif point.named.penalty > point.named.shortfall / 2:
+            may_stiffen = self._gradient() / rows.slope <= BALANCE * feasibility
+            if not may_stiffen and point.named.penalty > point.named.shortfall / 2:
                 factor = min(factor, 1.0)
-        self.terms.recentre(settled)
-        if factor != 1 and self.terms.sigma * factor <= LARGEST_SIGMA:
+        self.terms.recentre(may_stiffen)
+        if factor != 1:
             self.terms.sigma *= factor
             self.search.stiffen(factor)  # the curvature at the kinks is σ
         return self.before_turn()

@@ -22,11 +22,10 @@ from .semismooth import inverse, minimise
 
 EQUILIBRATIONS = 8  # rounds of Ruiz's scaling of A's rows and columns
 MOST_STEPS, ROUND_STEPS = 500, 40  # Newton steps in all, and in one round
-QUICK, FAIR = 5, 15  # after a round of at most so many steps, σ grows
-FAST, STEADY = 5, 2  # by these factors
+QUICK, GROWTH = 10, 4  # after a round of at most so many steps, σ grows by this factor
 STIFFEST = 1e-4  # over the machine epsilon: the largest σ, as a multiple of the first
 PROXIMAL = 1e-4  # of the first σ: the first weight on x's own move, which keeps an LP solvable
-IN_VAIN = 6  # rounds in a row at the largest σ that may fail to halve the residual
+IN_VAIN = 6  # rounds at an unchanged σ that may fail to halve the residual
 
 
 class Piece(NamedTuple):
@@ -59,7 +58,6 @@ class Solution(NamedTuple):
     alpha: Tensor
     metric: Tensor  # the diagonal in which moves of x were measured
     sigma: Tensor  # the first, which is in balance with the rest of the problem
-    stiffness: float  # the multiple of that which it ended with
 
 
 def _grouped(values: Tensor, piece: Piece) -> Tensor:
@@ -84,7 +82,7 @@ def _scales(problem: Problem) -> tuple[Tensor, Tensor]:
 class Solver:
     """A ``Round`` of ``semismooth``. ``damping`` holds x back, in multiples of the metric."""
 
-    def __init__(self, problem: Problem, damping: float, stiffness: float) -> None:
+    def __init__(self, problem: Problem, damping: float) -> None:
         self.problem, self.space = problem, problem.space
         x, A, H, pull = problem.x, problem.A, problem.H, problem.weight * problem.alpha
         rows, columns = _scales(problem)
@@ -120,8 +118,8 @@ class Solver:
             torch.zeros_like(H),
             0 * rows,
         )
-        self._stiffen(stiffness)
-        self.normal_center = self._normal(-problem.gradient / self.metric)[0] / stiffness
+        self._stiffen(1.0)
+        self.normal_center = self._normal(-problem.gradient / self.metric)[0]
 
     def _stiffen(self, stiffness: float) -> None:
         self.stiffness = stiffness
@@ -253,12 +251,10 @@ class Solver:
             )
             violation = float((moves[0][0] * constrains).abs().amax()) if problem.pieces else 0.0
             error = max(float(worth) / tolerance, violation / most_violation)
-            stiffest = self.stiffness * self.eps >= STIFFEST
-            least, in_vain = min(least, error), 0 if error < least / 2 else in_vain + stiffest
+            grows = taken <= QUICK and self.stiffness * self.eps < STIFFEST
+            least, in_vain = min(least, error), 0 if error < least / 2 else in_vain + (not grows)
             if not error > 1 or steps >= MOST_STEPS or in_vain > IN_VAIN:
-                return Solution(self.p, self.alpha, self.metric, self.first_sigma, self.stiffness)
+                return Solution(self.p, self.alpha, self.metric, self.first_sigma)
             self.center, self.normal_center, self.anchor = self.alpha, self.normal, self.d
-            if not stiffest:
-                self._stiffen(
-                    self.stiffness * (FAST if taken <= QUICK else STEADY if taken <= FAIR else 1)
-                )
+            if grows:
+                self._stiffen(self.stiffness * GROWTH)

@@ -13,17 +13,17 @@ from torch import Tensor
 
 from ....precision import widest
 from ....smoothing import Interval, described, kink_of
+from ...composite import Composite
 from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, keys
-from ..base import Reason, Report, Step, Tangent, Task, Workspace
+from ..base import Reason, Report, Step, Tangent, Workspace
 from .model import Piece, Problem, Solution, Solver
 from .probes import Derivatives, nudges, probe_points
 
 MOST_UNKNOWNS = 2048  # each step on the model factors a matrix of this size
 GRACE = 40  # calls, beyond one for each unknown, that the other kinds always get
-BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone,
-PATIENT = 3  # until it is this many times as old
+BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone
 SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
 PROBES_PER_STEP = 8
 TRIALS = 24  # on one set of probes
@@ -34,7 +34,6 @@ ARMIJO, TRUSTED = 0.1, 0.7  # shares of the predicted decrease: to accept, and t
 OVERPRICE = 1.25  # of the multipliers. Much more would reject good steps along a curved constraint
 ELASTIC = 1e4  # prices: the largest multiplier in a model that has not failed yet
 REJECTIONS = 8  # of those, after which the model is not trusted any further
-WARM = 1e-3  # of the last solve's σ: where the next begins
 
 
 class Base(NamedTuple):
@@ -48,7 +47,7 @@ class Base(NamedTuple):
 
 class NewtonStep(Step):
     NAME = SECTION = "newton"
-    KEYS = keys("due halfway trials rejected calm accuracy at_probes damping stiffness L distance")
+    KEYS = keys("due halfway trials rejected calm accuracy at_probes damping L distance")
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
@@ -61,7 +60,7 @@ class NewtonStep(Step):
         self.room: Tensor | None = None
         self.trials = self.rejected = self.calm = 0
         self.accuracy = self.at_probes = math.inf
-        self.damping, self.stiffness, self.L, self.distance = 0.0, 1.0, 1.0, 0.0
+        self.damping, self.L, self.distance = 0.0, 1.0, 0.0
 
     @property
     def _named(self) -> bool:
@@ -95,7 +94,7 @@ class NewtonStep(Step):
 
     def _brisk(self, age: int, report: Report) -> bool:
         """Whether the run, at its recent rate, will end well before the probes would."""
-        if not self.halfway or age >= PATIENT * self.due:
+        if not self.halfway:
             return False
         (then, before), goal = self.halfway, self.iterate.goal
         now = max(report.likely_gap, goal)
@@ -109,7 +108,7 @@ class NewtonStep(Step):
         self.accuracy, self.at_probes, self.L = before.accuracy, before.likely_gap, before.L
         self.diagonal, self.room = torch.full_like(before.point.x, 1 / before.L), None
         self.rejected = 0
-        self.model, self.calm, self.damping, self.stiffness, self.distance = None, 0, 0.0, 1.0, 0.0
+        self.model, self.calm, self.damping, self.distance = None, 0, 0.0, 0.0
 
     def stop(self) -> None:
         assert self.base
@@ -152,16 +151,15 @@ class NewtonStep(Step):
             alpha = self.base.alpha[span].view(shape)
             if isinstance(kink, Interval):
                 u = alpha + sigma * self.base.r[span].view(shape)
-                clear = ((u - kink.lower).abs().minimum((u - kink.upper).abs()) / sigma).flatten()
-                crowding = crowding.fmax(
-                    (A[span].abs() / clear.unsqueeze(1)).nan_to_num_(0.0).amax(0)
-                )
+                clear = (u - kink.lower).abs().minimum((u - kink.upper).abs()) / sigma
+                steepest = (A[span].abs() / clear.reshape(-1, 1)).nan_to_num_(0.0).amax(0)
+                crowding = crowding.fmax(steepest)
             free = kink.inside(alpha) * sigma
             curvature = curvature + A[span].square().T.mv(free.flatten() * self.base.weight[span])
         self.room = (0.5 / crowding).to(self.diagonal)
         self.diagonal = curvature.reciprocal().nan_to_num(posinf=1 / self.L).to(self.diagonal)
 
-    def advance(self, task: Task) -> Reason:
+    def advance(self, space: Composite) -> Reason:
         assert self.base
         if self.calm >= CALM or not (self._sound(self.base) and self.assumptions.convex):
             return Reason.START
@@ -170,7 +168,7 @@ class NewtonStep(Step):
                 Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
                 0,
             )
-        goes_on = self._trial(task) if self.model.complete else self._probe()
+        goes_on = self._trial(space) if self.model.complete else self._probe()
         self._hold(self.base.alpha)
         return Reason.NONE if goes_on else Reason.START
 
@@ -227,7 +225,7 @@ class NewtonStep(Step):
             self.model = model.finished()
         return True
 
-    def _trial(self, task: Task) -> bool:
+    def _trial(self, space: Composite) -> bool:
         base, model, goal = self.base, self.model, max(self.iterate.target, self.iterate.least_eps)
         assert base and model
         x, slope = self._wide(base.point.x), self._wide(base.point.cut.slope)
@@ -239,26 +237,25 @@ class NewtonStep(Step):
             *base[1:],
             self._limits(),
             self.pieces,
-            task.space,
+            space,
             base.point.x.dtype,
         )
-        solver = Solver(problem, self.damping, max(WARM * self.stiffness, 1.0))
-        # Once the model has proved inexact, its solution need be no better than it is.
-        tolerance = ACCURACY * max(goal, self.accuracy if self.trials and not self.calm else 0.0)
-        solution = solver.solve(tolerance, self.context.options.max_violation / 16)
+        violation = self.context.options.max_violation / 16
+        solution = Solver(problem, self.damping).solve(ACCURACY * goal, violation)
         if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
             return False
         trial = self._call(
             self.space.start(solution.x.to(base.point.x)), solution.alpha, base.point
         )
-        self.stiffness, self.trials = solution.stiffness, self.trials + 1
+        self.trials += 1
         self._judge(problem, solution, trial, goal)
         self.rejected += self.base is not trial
         if self.calm or (self.trials < TRIALS and self.rejected < REJECTIONS):
             return True
         # Damping shortens the steps, and with them the gains that they predict.
-        worth_it = self.accuracy < PROGRESS * self.at_probes and self.damping < 1
-        self.model, self.at_probes, self.rejected = None, self.accuracy, 0
+        reached = max(self.accuracy, goal)
+        worth_it = reached < PROGRESS * self.at_probes and self.damping < 1
+        self.model, self.at_probes, self.rejected = None, reached, 0
         return worth_it
 
     def _limits(self) -> Tensor:
@@ -306,10 +303,9 @@ class NewtonStep(Step):
             slope_change -= problem.A.T.mv(trial.weight * (trial.alpha - base.alpha))
             model.update(d, slope_change, trial.r - base.r, solution.metric)
         if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
-            self.damping, self.calm = (
-                max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0)),
-                0,
-            )
+            # What fails after an exact solution is the lighter Ψ, which may have no minimiser.
+            self.calm = CALM if self.calm and not self.damping else 0
+            self.damping = max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0))
             self.context.tally.backtracks += 1
             return
         if gain >= TRUSTED * predicted - rounding:

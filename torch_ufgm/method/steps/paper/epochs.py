@@ -9,18 +9,16 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ...composite import Composite
 from ...oracle.evaluator import OutOfBudget
 from ...oracle.point import Cut, Point
 from ...saved import Record, keys, named, taken
-from ..base import Mix, Reason, Report, Step, Task, Workspace
+from ..base import Mix, Reason, Report, Step, Workspace
 from .line_search import MAX_BACKTRACKS, LineSearch
 from .restarts import SHRINK, Adaptive, halving
 from .step import Epoch
 
-SMOOTH = 0.08  # below this roughness F counts as smooth at a restart,
-VERY_SMOOTH = 0.02  # and below this one at once, since that ends the epoch early
-COMEBACK = 2  # another kind is asked only when the run is this many times as old as at the handover
-GAP_SHARE = 0.25  # of a proved gap: the least eps while the memory is crowded
+SMOOTH = 0.08  # below this roughness F counts as smooth at a restart
 EPOCH = keys("eps L A travelled steps")
 
 
@@ -33,7 +31,6 @@ class PaperStep(Step):
         self.line_search = LineSearch(self.evaluator, True, self.iterate.scale)
         self.restarts, self.L0 = Adaptive(self.iterate.y.objective), 1.0
         self.monotone = False  # with no memory y can rise, which a fresh start must not cost
-        self.comeback = 0  # the call from which it may hand over again
         self.stepped: Epoch | None = None  # the epoch of the last step, before any restart
         self.stuck = False
 
@@ -45,7 +42,7 @@ class PaperStep(Step):
     def report(self) -> Report:
         epoch, last, mix = self.iterate.epoch, self.stepped, None
         if last and last.A:
-            mix = Mix(last.model, last.y, last.eps, max(last.A, self.restarts.weight), not epoch.A)
+            mix = Mix(last.model, last.y, last.eps, max(last.A, self.restarts.weight))
         distance, smooth = math.sqrt((last or epoch).travelled), self.evaluator.roughness < SMOOTH
         return Report(
             epoch.y, epoch.eps, epoch.eps, epoch.L, distance, smooth, None, mix, self.stuck
@@ -63,39 +60,36 @@ class PaperStep(Step):
         else:  # what that trial would gain if L were right
             stride = self.space.divergence(y.x, self.space.mirror(y.x, y.cut.slope, 1 / L))
             eps = max(L * self.evaluator.numbers(stride)[0], iterate.least_eps)
-        iterate.epoch, self.restarts, self.comeback = Epoch.at(y, eps, L), Adaptive(y.objective), 0
+        iterate.epoch, self.restarts = Epoch.at(y, eps, L), Adaptive(y.objective)
 
     def start(self, before: Report) -> None:
         """Go on where the last epoch left off, unless y has since come much closer."""
-        iterate, begun = self.iterate, self.workspace.begun
+        iterate = self.iterate
         eps, y = iterate.epoch.eps, self.evaluator.sharp(iterate.y)
         if not (before.smooth and self.restarts.start - y.objective < eps / 2):
             eps = max(min(eps, before.likely_gap), iterate.least_eps)
-        self.comeback = begun + COMEBACK * (self.evaluator.calls - begun)
         iterate.resume(y, eps)
         self.restarts = Adaptive(y.objective, self.restarts.weight, self.restarts.steps)
 
-    def advance(self, task: Task) -> Reason:
+    def advance(self, space: Composite) -> Reason:
         iterate, tally, last = self.iterate, self.context.tally, self.iterate.epoch
-        # With a crowded memory the restart rule is easily fooled, and a proved gap knows better.
-        least = GAP_SHARE * task.gap if task.gap < math.inf and self._crowded() else 0.0
         self.stepped, self.stuck = None, False
         epoch, rejected = self.line_search.step(last, self.in_doubt)
         if self.monotone and last.y.objective < epoch.y.objective:
             epoch = epoch.offered(last.y)
         iterate.epoch = epoch
         if epoch.steps > last.steps:
-            iterate.epoch = self._following(epoch, min(least, epoch.eps))
+            iterate.epoch = self._following(epoch)
         tally.backtracks += rejected
         tally.restarts += iterate.epoch.steps < epoch.steps
         self.stepped, self.stuck = epoch, rejected == MAX_BACKTRACKS
-        if self.stuck or self.evaluator.calls < self.comeback:
+        if self.stuck:
             return Reason.NONE
         if not self.assumptions.convex:
             return Reason.NONCONVEX
-        if self._crowded():
+        if self.evaluator.memory and self.evaluator.memory.crowded:
             return Reason.KINKS
-        smooth = self.evaluator.roughness < (VERY_SMOOTH if iterate.epoch.A else SMOOTH)
+        smooth = self.evaluator.roughness < SMOOTH and not iterate.epoch.A
         return Reason.SMOOTH if smooth else Reason.NONE
 
     def stalled(self) -> Reason:
@@ -146,15 +140,12 @@ class PaperStep(Step):
             self.iterate.epoch, self.restarts = before
             raise
 
-    def _crowded(self) -> bool:
-        return self.evaluator.memory is not None and self.evaluator.memory.crowded
-
-    def _following(self, epoch: Epoch, least: float) -> Epoch:
+    def _following(self, epoch: Epoch) -> Epoch:
         if not self.options.restart:
             return replace(epoch, eps=self.iterate.goal)
         if (value := self._steering_value()) is not None:
             return halving(epoch, value, self.L0, self.iterate.least_eps)
-        return self.restarts.after(epoch, max(least, self.iterate.least_eps))
+        return self.restarts.after(epoch, self.iterate.least_eps)
 
     def _steering_value(self) -> float | None:
         """The optimal value, if it steers the restarts as in Algorithm 2."""
@@ -165,7 +156,6 @@ class PaperStep(Step):
         super().save(record)
         self.restarts.save(record)
         epoch = self.iterate.epoch
-        record.numbers["descent"]["comeback"] = self.comeback
         # The memory knows points by their identity.
         extra = {"model": epoch.model.numbers(), "v_is_y": epoch.v is epoch.y.x}
         record.numbers["epoch"] = taken(epoch, EPOCH) | extra
@@ -175,7 +165,6 @@ class PaperStep(Step):
     def load(self, record: Record) -> None:
         super().load(record)
         self.restarts.load(record)
-        self.comeback = record.numbers["descent"].get("comeback", 0)
         saved, vectors, y = record.numbers["epoch"], record.vectors, self.iterate.y
         self.iterate.epoch = Epoch.at(y, saved["eps"], saved["L"])
         if self.leads and saved["A"]:

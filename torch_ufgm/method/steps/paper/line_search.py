@@ -48,7 +48,7 @@ class LineSearch:
             own = memory.find(x.cut, x.duals)
             with np.errstate(all="ignore"):
                 subproblem = Subproblem(memory, self.space, v, a)
-                w, above = subproblem.solve(memory.weights, SOLVE_ACCURACY * eps, own)
+                w, above = subproblem.solve(memory.weights, SOLVE_ACCURACY * eps)
             if np.isfinite(above).all():
                 memory.weights[: len(w)] = w
                 memory.touch(w)

@@ -6,19 +6,13 @@ import numpy as np
 
 
 def simplex_qp(
-    H: np.ndarray,
-    b: np.ndarray,
-    w: np.ndarray,
-    tolerance: float,
-    noise: float,
-    vital: int | None = None,
+    H: np.ndarray, b: np.ndarray, w: np.ndarray, tolerance: float, noise: float
 ) -> np.ndarray:
     """Minimise ``wᵀHw / 2 − bᵀw`` over the simplex by an active-set method, warm-started at w.
 
     H is positive semidefinite up to the relative ``noise``, and often singular: Newton steps are
     damped by that much, so one along a flat direction runs until a weight reaches zero.
-    The result is within ``tolerance`` of the minimum unless rounding stops it first. If only the
-    ``vital`` weight must be that near optimal, the tolerance for the rest widens with each pivot.
+    The result is within ``tolerance`` of the minimum unless rounding stops it first.
     """
     size = len(b)
     system = np.ones((size + 1, size + 1))  # the last row keeps the weights' sum
@@ -27,12 +21,11 @@ def simplex_qp(
     system.flat[: size * (size + 2) : size + 2] += noise * H.diagonal() + 1e-6 * tolerance
     descent = np.zeros(size + 1)
     rise, rows, repeats = descent[:size], w.nonzero()[0].tolist(), 0
-    for pivots in range(2 * size):
+    for _ in range(2 * size):
         np.subtract(b, H.dot(w), out=rise)
         rise -= w.dot(rise)
         best = int(rise.argmax())
-        slack = 1.0 if vital is None or rise[vital] > tolerance else 1 + pivots**2 / 12
-        if not rise[best] > slack * tolerance or repeats > 4:
+        if not rise[best] > tolerance or repeats > 4:
             break
         if entering := best not in rows:
             rows.append(best)

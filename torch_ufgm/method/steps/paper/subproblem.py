@@ -17,12 +17,9 @@ from ...composite import Composite
 from ...oracle.memory import Memory
 from .simplex_qp import simplex_qp
 
-NEWTON_STEPS = 16
-LEAST_STEPS = 2  # however little is left of the allowance
+LEAST_STEPS = 2  # of Newton's method, however little is left of the memory's allowance
 OVERSHOOT = 0.5  # a step is refused if the dual then falls faster than this share of its first rise
-# The caution grows by at least this factor after a refused step, and eases by at most this one.
-STIFFEN, RELAX = 4, 30
-KEPT = 0.1  # of the curvature that an accepted step had missed: the next one crosses fewer kinks
+STIFFEN = 4  # the caution grows by at least this after a refused step, and eases by its square
 
 
 class Subproblem:
@@ -35,7 +32,7 @@ class Subproblem:
             products = products + a * memory.products(memory.pull)
         # On a ridge x̂ is linear in w, so the tables give that part of the dual outright.
         self.others = [block for block in space.blocks if block.curvature is None]
-        self.linear, self.ridge_hessian = memory.lowered_offsets(), np.zeros((k, k))
+        self.linear, self.ridge_hessian = memory.offsets[:k].copy(), np.zeros((k, k))
         self.stiffest: np.ndarray | float = 0.0
         for block, along, gram in zip(space.blocks, products, memory.gram[:, :k, :k], strict=True):
             if block.curvature is None:
@@ -48,9 +45,7 @@ class Subproblem:
     def slopes(self) -> Tensor:
         return self.memory.slopes
 
-    def solve(
-        self, guess: np.ndarray, tolerance: float, vital: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, guess: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """The weights, and how far each cut is above their mix at x̂: at best, none is."""
         memory, w = self.memory, guess[: self.k].copy()
         if not w.any():
@@ -63,7 +58,7 @@ class Subproblem:
         if self.others:
             heights, H = self._expansion(w)
             b = heights + H @ w
-        w = simplex_qp(H, b, w, tolerance, 4 * self.eps, vital)
+        w = simplex_qp(H, b, w, tolerance, 4 * self.eps)
         heights = b - H @ w
         return w, heights - w @ heights
 
@@ -88,8 +83,8 @@ class Subproblem:
         gets a share, the caution, of the curvature that the dual would have with no prox at all.
         """
         memory, k, stiffest = self.memory, self.k, self.stiffest
-        (heights, H), caution, start = self._expansion(w), memory.caution, w
-        for _ in range(min(max(memory.allowance, LEAST_STEPS), NEWTON_STEPS)):
+        (heights, H), caution = self._expansion(w), 0.0
+        for _ in range(max(memory.allowance, LEAST_STEPS)):
             rise = heights - w @ heights
             if not rise.max() > tolerance + w @ memory.errors[:k] + self.eps * (w @ H.diagonal()):
                 break
@@ -99,12 +94,9 @@ class Subproblem:
                 break
             reached = self._expansion(goal)
             final = move @ (reached[0] - w @ reached[0])
-            missed = float((initial - final - move @ H @ move) / move.dot(stiffest).dot(move))
-            missed = min(missed, 1.0) if missed > 0 else 0.0
             if final < -OVERSHOOT * initial:
-                caution = max(missed, STIFFEN * caution)
-                continue
-            if w is start:
-                memory.caution = missed
-            w, (heights, H), caution = goal, reached, max(KEPT * missed, caution / RELAX)
+                missed = (initial - final - move @ H @ move) / move.dot(stiffest).dot(move)
+                caution = max(STIFFEN * caution, min(float(missed), 1.0))
+            else:
+                w, (heights, H), caution = goal, reached, caution / STIFFEN**2
         return w, heights

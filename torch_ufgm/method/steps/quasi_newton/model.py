@@ -15,9 +15,6 @@ from ...composite import Composite
 from .pairs import Pairs
 
 NEWTON_STEPS = 8
-STALE = (
-    0.25  # a step that leaves more than this share of the squared error calls for a new Jacobian
-)
 ACCURACY = 0.2  # of the model's gradient, relative to the step: about what the model is worth
 
 
@@ -86,7 +83,7 @@ class ProxModel:
         M[m:, :m] = M[:m, m:].T
 
         best, u, least, share = (plain, self.start), np.zeros(2 * m), math.inf, 1.0
-        trial, candidate, step, response = u, best, u, None
+        trial, candidate, step = u, best, u
         try:
             inverse = np.linalg.inv(M)
             for done in range(NEWTON_STEPS + 1):
@@ -94,9 +91,7 @@ class ProxModel:
                 if (error := wrong @ gram @ wrong) < least:
                     if error <= ACCURACY**2 * (length - residual @ inverse @ residual):
                         return candidate
-                    # The prox's Jacobian is dear, so the last one serves while it does well.
-                    if response is None or error > STALE * least:
-                        response = self._response(W, *candidate)
+                    response = self._response(W, *candidate)
                     best, u, least, share = candidate, trial, error, 1.0
                     step = np.linalg.solve(M - response, residual - M @ u)
                 else:

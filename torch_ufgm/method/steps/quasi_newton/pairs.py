@@ -10,6 +10,9 @@ from torch import Tensor
 from ...oracle.memory import Memory
 
 DIAGONAL_JUMP = 1e-4  # one pair may not shrink an entry's curvature further, as rounding could
+# Fitting y gives the shortest sensible steps (0), and fitting s the longest (1). BFGS mends a scale
+# that is too large quickly, and one that is too small slowly, so we lean a little to the second.
+BOLDNESS = 0.25
 
 
 class Pairs:
@@ -70,15 +73,11 @@ class Pairs:
 
 
 def learn_diagonal(
-    diagonal: Tensor, s: Tensor, y: Tensor, boldness: float, total: Callable[[Tensor], Tensor]
+    diagonal: Tensor, s: Tensor, y: Tensor, total: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """Gilbert and Lemaréchal's update: rescale to fit the pair, then keep a BFGS update's diagonal.
-
-    Fitting y gives the shortest sensible steps, and fitting s the longest. ``boldness``, from 0 to
-    1, picks a scale in between.
-    """
+    """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal."""
     squares, moved = y * y, (s * s).div_(diagonal)
     shortest, longest = total(squares.dot(diagonal)), total(moved.sum())
-    curvature = shortest * (shortest * longest) ** -boldness
+    curvature = shortest * (shortest * longest) ** -BOLDNESS
     kept = moved.div_(-longest).add_(1).clamp_min_(DIAGONAL_JUMP)
     return squares.addcdiv_(kept.mul_(curvature), diagonal).reciprocal_()

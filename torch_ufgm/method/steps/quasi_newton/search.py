@@ -21,14 +21,10 @@ MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over 
 PAIRS_WITH_PROX = 10  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
-BOLDER = 0.1  # each step that falls short adds this to the boldness, and any other halves it
-BOLDEST = 0.5  # the geometric mean of the shortest and the longest scale
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
-WOLFE = 0.9  # a step that keeps this share of its slope was too short,
-STRETCH = 4  # so the next is this many times longer
+STRETCH = 4  # after a whole step that found no curvature, the next is this many times longer
 MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
 AT_A_KINK = 1e-6  # a step that must be cut to this share at once started at one
-MISLED = 0.55  # a rejected trial counts as at least this rough
 ROUGH = 0.25  # above this roughness, quadratic models stop paying
 
 
@@ -49,7 +45,7 @@ def room_for_pairs(rows: int, space: Composite) -> int:
 
 
 class Search(Saved):
-    SECTION, KEYS = "search", keys("stretch L stride boldness", outlook="predicted_decrease")
+    SECTION, KEYS = "search", keys("stretch L stride", outlook="predicted_decrease")
     point: Point  # the iterate, while it is running
     diagonal: Tensor  # the inverse Hessian that the pairs correct
 
@@ -61,9 +57,7 @@ class Search(Saved):
         self.L = math.nan  # the curvature along it
         self.stride = 0.0  # its length
         self.rejected = 0  # trials in the last step
-        self.at_minimum = False  # that step failed only because rounding hides what is left
         self.misfit = 0.0  # the most that their values missed what their slopes allow
-        self.boldness = 0.0  # of the diagonal's scale
 
     def start(self, y: Point, L: float, mode: Mode) -> None:
         self.running = True
@@ -124,7 +118,6 @@ class Search(Saved):
                 along = max(along, point.psi - base.psi)
             promised, bend = -(leaving + along), t * t * bend
             if math.inf > point.F and not promised > 0:
-                self.at_minimum = not rejected
                 return False
             change, rounding = (
                 point.smooth - base.smooth,
@@ -142,14 +135,13 @@ class Search(Saved):
             )
             accepted = gain >= ARMIJO * promised and math.inf > point.F
             if accepted or self.stride:  # the very first trial is a guess, of any length
-                self.evaluator.gauge(base, answer, 0.0 if accepted else MISLED)
+                self.evaluator.gauge(base, answer)
             if accepted:
                 self.rejected, self.predicted_decrease = rejected, promised
                 self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            self.at_minimum = promised <= rounding < math.inf
-            at_the_bottom = not self.stride and self.at_minimum
+            at_the_bottom = not self.stride and promised <= rounding < math.inf
             if (
                 at_the_bottom
                 or share < AT_A_KINK
@@ -165,18 +157,14 @@ class Search(Saved):
         self, space: Composite, answer: Answer, t: float, bend: float, squared: float
     ) -> None:
         base, point = self.point, answer.point
-        too_short = t == 1 and bend < (1 - WOLFE) * self.predicted_decrease
-        # BFGS mends a scale that is too large quickly, and one that is too small slowly.
-        fell_short = t == 1 and bend < self.predicted_decrease
-        self.boldness = min(self.boldness + BOLDER, BOLDEST) if fell_short else self.boldness / 2
-        stretch, diagonal = STRETCH * self.stretch if too_short else 1.0, self.diagonal
+        stretch, diagonal = STRETCH * self.stretch if t == 1 else 1.0, self.diagonal
         if bend > torch.finfo(point.x.dtype).eps * 16 * self.predicted_decrease and squared > 0:
             y = point.cut.slope - base.cut.slope
             if space.quadratic:
                 y = space.add_ridge(y, answer.move)
             s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend))
             diagonal, self.L = (
-                learn_diagonal(diagonal, s, y, self.boldness, self.total),
+                learn_diagonal(diagonal, s, y, self.total),
                 bend / squared,
             )
             stretch = 1.0

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from ...composite import Composite
 from ...oracle.terms import Mode
 from ...saved import Record
-from ..base import Reason, Report, Step, Tangent, Task, Workspace
+from ..base import Reason, Report, Step, Tangent, Workspace
 from .pairs import Pairs
 from .search import ROUGH, Search, room_for_pairs
 
 TURN = 3  # calls in one iteration, as many as a step of the paper's takes
-UNDERSTATEMENT = 256  # the predicted decrease falls short of the gap by up to this as F turns rough
+UNDERSTATEMENT = 16  # the gap is often this many times the decrease that a step predicts
 
 
 def _search(workspace: Workspace) -> Search | None:
@@ -36,19 +37,15 @@ class QuasiNewtonStep(Step):
         return self._search is not None
 
     def start(self, before: Report) -> None:
-        y, L, eps = self.iterate.y, before.L, before.accuracy
         self.evaluator.roughness = 0.0
-        # Beside a memory L can be far too small, and eps tells what a step should gain.
-        self.search.start(
-            y, max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * eps)), self.MODE
-        )
+        self.search.start(self.iterate.y, before.L, self.MODE)
 
-    def advance(self, task: Task) -> Reason:
+    def advance(self, space: Composite) -> Reason:
         search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
         goes_on = self.before_turn()
         while goes_on and self.evaluator.calls < end:
             project = not assumptions.convex_domain
-            moved = search.step(task.space, assumptions.noise, project, self.MODE)
+            moved = search.step(space, assumptions.noise, project, self.MODE)
             if moved and not search.point.named.faults:
                 self.context.tally.backtracks += search.rejected
                 self.iterate.offer(search.point)
