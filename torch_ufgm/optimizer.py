@@ -237,11 +237,8 @@ class UFGM(torch.optim.Optimizer):
         try:
             resumed = allot().solver.leader is not None
             with self._running(closure) as (session, _):
-                solver = session.solver
                 if resumed:  # F may have changed since the last call
-                    solver.audit()
-                if solver.context.tally.outcome is Outcome.BUDGET:
-                    solver.context.tally.outcome = Outcome.RUNNING
+                    session.solver.audit()
             while True:
                 self.step(closure)
                 if not bar.disable:

@@ -60,6 +60,8 @@ def _from_2(host: Host, own: Own) -> None:
         {"center": center, "spread": spread, "alpha": center, "signed": center.amin() < 0}
         for center, spread in zip(own.pop("centers", []), own.pop("spreads", []), strict=True)
     ]
+    hidden = run["accuracy"].get("hidden", 0.0), run["proof"].get("interim", 0.0)
+    run["accuracy"]["hidden"] = max(hidden)
     # The constraints' checksums were not taken, and no comparison with NaN shows a change.
     run["accuracy"]["witness_level"] = math.nan
     for point in (run["y"], run.get("search", {}).get("point", {})):

@@ -9,9 +9,9 @@ from .context import Context
 from .oracle.point import Point
 from .saved import Record, Saved, keys
 from .steps.paper.step import Epoch
+from .tolerances import IN_NOISE
 
-AS_GOOD_AS_ZERO = 1e-10  # an objective counts as zero below this share of its first value,
-ZERO_ROUNDINGS = 16  # or within this many of its own roundings
+AS_GOOD_AS_ZERO = 1e-10  # an objective counts as zero below this share of its first value
 
 
 class Iterate(Saved):
@@ -33,7 +33,7 @@ class Iterate(Saved):
         """A purely relative target has a floor, for an objective that cannot be told from zero."""
         y, size = self.y, abs(self.first_F)
         # A start may be absurdly high, as under an exponential, so its share is capped.
-        zero = max(min(AS_GOOD_AS_ZERO * size, DEFAULT_EPS), ZERO_ROUNDINGS * y.cut.error)
+        zero = max(min(AS_GOOD_AS_ZERO * size, DEFAULT_EPS), IN_NOISE * y.cut.error)
         floor = max(self.finfo.eps**2 * size, self.finfo.tiny, zero * (abs(y.reported) <= zero))
         return self.options.target(y.reported, floor)
 

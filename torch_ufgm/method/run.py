@@ -34,7 +34,6 @@ class Run:
             self.context.assumptions.check_witness()
             self.tally.outcome = Outcome.INFEASIBLE
             return
-        self.proof.provisional_noise = 0.0
         if self.pricing.adjust():  # the objective has jumped; the bound still holds
             self.ending = Ending(self.proof, cold=False)
         with self.lead.paper.undone_on_error():

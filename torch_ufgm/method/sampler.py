@@ -13,10 +13,9 @@ from .notices import Notice
 from .oracle.terms import Mode
 from .saved import Record, keys, put, taken
 from .steps.stochastic import Stochastic
+from .tolerances import AGREEMENTS, IN_NOISE, ROUNDINGS
 
 CHECK_EVERY = 32  # steps, between looks at whether F has settled
-AGREEMENTS = 3  # F has settled once this many steps in a row repeat its value and gradient
-REPEATABLE = 64  # units in the last place
 KEYS = keys("answer agreements tentative")
 
 
@@ -68,7 +67,7 @@ class Sampler:
         rule, before = self.rule, self.answer
         size = size if isinstance(size, Tensor) else rule.loss.new_full((), size)
         *self.answer, skipped = torch.stack([rule.loss, size, rule.skipped]).tolist()
-        tolerance = REPEATABLE * self.oracle.precision
+        tolerance = IN_NOISE * ROUNDINGS * self.oracle.precision
         if skipped:
             self.context.warn(Notice.SKIPPED)
         if here is not None:

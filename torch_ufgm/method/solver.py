@@ -12,13 +12,14 @@ from ..status import Outcome, Status
 from .constraints.units import measure_units
 from .context import Context
 from .notices import NO_CONSTRAINTS_ON_BATCHES, Notice
-from .oracle.assumptions import CHECKS_AFTER_A_CHANGE, Changed, Misread
+from .oracle.assumptions import Changed, Misread
 from .polish import TRIES, polish
 from .run import Run
 from .sampler import Sampler
+from .tolerances import AGREEMENTS
 
-POLISH_SHARE = 5  # the last prox step takes at most one in this many of a budget's calls,
-NOISE_SHARE, NOISE_CALLS = 10, 48  # and the noise one in this many. Coarse values take the most
+CLOSING_SHARE = 8  # the last prox step and the noise each get one in so many of a budget's calls
+NOISE_CALLS = 48  # that measuring the noise may take, if the values are coarse
 
 
 class Solver:
@@ -128,6 +129,8 @@ class Solver:
     def advance(self, accumulated: bool = False, looping: bool = False) -> None:
         """One iteration. In a user's own loop, each may come with another closure."""
         tally = self.context.tally
+        if tally.outcome is Outcome.BUDGET:  # the noise where it was cut short may yet shrink
+            tally.outcome, self.assumptions.hidden = Outcome.RUNNING, 0.0
         if sampler := self.sampler:
             tentative = sampler.tentative
             sampler.step(accumulated)
@@ -185,9 +188,9 @@ class Solver:
 
     def calls_to_close(self, budget: int) -> int:
         """The part of a budget that ``close`` may need."""
-        calls = 0 if self.evaluator.space.quadratic else min(TRIES, budget // POLISH_SHARE)
+        calls = 0 if self.evaluator.space.quadratic else min(TRIES, budget // CLOSING_SHARE)
         bounded = self.run is not None and self.run.proof.gap < math.inf
-        return calls + bounded * min(NOISE_CALLS, budget // NOISE_SHARE)
+        return calls + bounded * min(NOISE_CALLS, budget // CLOSING_SHARE)
 
     def close(self) -> None:
         """The end of a ``minimize``."""
@@ -204,7 +207,7 @@ class Solver:
         self.context.warn(Notice.CHANGED)
         options, assumptions = self.options, self.assumptions
         options.optimal_value = options.radius = None
-        again, assumptions.checks_due = assumptions.checks_due > 0, CHECKS_AFTER_A_CHANGE
+        again, assumptions.checks_due = assumptions.checks_due > 0, AGREEMENTS
         # Only batches explain a loss that is no longer finite where it was.
         batches = options.stochastic == "auto" and (again or at_once or math.inf == change.F)
         if not batches or (self.evaluator.terms.rows.promised and not (again and self.changes)):

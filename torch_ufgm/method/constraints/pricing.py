@@ -9,12 +9,12 @@ from ..oracle.point import Point
 from ..oracle.rows import joined
 from ..oracle.terms import Mode
 from ..saved import Saved, keys
+from ..tolerances import IN_NOISE
 
 MARGIN = 4  # a price is set to this many times its multiplier,
 TOO_HIGH = 64  # and all are set anew once each is this many times its multiplier
 RISE = 8  # with no multipliers to follow, they rise by this factor
 STUCK = 100  # while the penalty is this many times the accuracy that was reached
-RESIDUE = 4  # roundings of a penalty, which no price will remove
 
 
 class Pricing(Saved):
@@ -42,7 +42,7 @@ class Pricing(Saved):
     def _in_range(self, point: Point) -> bool:
         """Whether the penalty is above its rounding, and far from overflow once it is squared."""
         noise = point.cut.error + self.lead.assumptions.noise
-        return RESIDUE * noise < point.named.penalty < self.iterate.finfo.max**0.4
+        return IN_NOISE * noise < point.named.penalty < self.iterate.finfo.max**0.4
 
     def _follow(self, point: Point, lower: bool) -> None:
         terms, rows = self.evaluator.terms, self.evaluator.terms.rows

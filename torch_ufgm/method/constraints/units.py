@@ -16,8 +16,8 @@ from ..context import Context
 from ..notices import Notice
 from ..oracle.point import Point
 from ..oracle.rows import Seen, joined
+from ..tolerances import IN_NOISE
 
-ROUNDINGS = 16  # a row that changes by fewer has not changed
 AS_GOOD_AS_ZERO = 0.4  # a power of the least float. A prox of zero may be left that far off it
 PROBES = 6
 GLANCE = 1 / 8  # of the distance to go: the probes' length
@@ -87,7 +87,7 @@ def _norms(
     norms = {}
     for place, seen in start.items():
         squares = torch.zeros_like(seen.excess)
-        rounding = ROUNDINGS * evaluator.oracle.precision * _magnitude(context, place, seen)
+        rounding = IN_NOISE * evaluator.oracle.precision * _magnitude(context, place, seen)
         for ((_, a), (_, b), weight), distance in zip(pairs, apart, strict=True):
             if distance and all(
                 place in c and c[place].excess.shape == squares.shape for c in (a, b)

@@ -7,11 +7,10 @@ import math
 from dataclasses import dataclass, field
 
 from ..saved import Saved, keys
+from ..tolerances import MINOR
 
-MARKED_GAIN = 0.1  # of the target
 MARKED_NARROWING = 0.9  # of the gap
-PAST_TARGET = 1 / 16  # the method has aimed well past the target once its eps is this share of it
-SLOW_AIM = 6  # until then, patience is this many times longer
+SLOW_AIM = 6  # until the method has aimed well past the target, it waits this many times longer
 RETRY_AFTER = 2 / 3  # of the patience: the rest is for a fresh start
 # The gains of the last such share of the run are set against those of the one before.
 WINDOWS = 1 / 6, 1 / 3
@@ -52,7 +51,7 @@ class Progress(Saved):
         if math.isnan(objective):  # with no objective to watch, the aim stands in for the gap
             gained = aim > max(target, 2 * noise) or self.aim > aim > target / 1e3
         else:
-            gained = self.objective - objective > max(MARKED_GAIN * target, noise)
+            gained = self.objective - objective > max(MINOR * target, noise)
         if gained:
             self.objective, self.aim = objective, aim
         if gained or gap < MARKED_NARROWING * self.gap - noise:
@@ -63,7 +62,7 @@ class Progress(Saved):
 
     def note_aim(self, calls: int, promised: float) -> None:
         """A fall of the search's aim is progress where a proof or y itself can lag behind it."""
-        if promised < MARKED_GAIN * self.promised:
+        if promised < MINOR * self.promised:
             self.marked, self.promised = calls, promised
 
     def wants_retry(self, calls: int, wait: float, target: float) -> bool:
@@ -71,7 +70,7 @@ class Progress(Saved):
         return fresh and calls - self.marked > RETRY_AFTER * wait
 
     def has_stalled(self, calls: int, wait: float, aim: float, target: float, noise: float) -> bool:
-        past = aim <= max(PAST_TARGET * target, 2 * noise)
+        past = aim <= max(MINOR * target, 2 * noise)
         return calls - self.marked > (wait if past else SLOW_AIM * wait)
 
     def estimate(self, calls: int, objective: float, stalled: bool) -> float:

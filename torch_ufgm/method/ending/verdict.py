@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ...status import Outcome
 from ..notices import Notice
-from ..proof.bound import IN_NOISE, Proof
+from ..proof.bound import Proof
 from ..saved import Record, Saved, keys
 from ..steps.base import Report
-from .progress import PAST_TARGET, Progress, patience
+from ..tolerances import IN_NOISE, MINOR
+from .progress import Progress, patience
 
 BLOCKED_SHARE = 0.2  # of recent trials. If more failed close by, the loss's domain is in the way
 # A target is large beside a descent of fewer than this many: if it is the default, and if not.
@@ -97,7 +98,7 @@ class Ending(Saved):
     def _arrived(self, report: Report, provable: bool) -> bool:
         """Whether the gradient is so small that waiting could bring neither a gain nor a proof."""
         iterate, point = self.iterate, report.point
-        done = report.settled or (not provable and report.accuracy <= PAST_TARGET * iterate.goal)
+        done = report.settled or (not provable and report.accuracy <= MINOR * iterate.goal)
         if not (done and report.tangent and iterate.feasible and self.assumptions.convex):
             return False
         alike = abs(point.objective - iterate.y.objective) <= iterate.target

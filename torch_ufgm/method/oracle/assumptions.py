@@ -15,13 +15,11 @@ from ...prox.jacobian import scattered, signs
 from ..composite import Composite
 from ..notices import Notice
 from ..saved import Record, Saved, keys
+from ..tolerances import IN_NOISE, MINOR
 from .evaluator import Evaluator
 from .noise import measure_kinks, measure_noise, steepest_neighbour
 from .point import Point
 
-CHECKS_AFTER_A_CHANGE = 3  # after F changed, this many steps in a row must find it unchanged
-REPEATABLE = 16  # two calls at one point may differ by this many roundings, as sums are reordered
-HARMLESS = 0.1  # a contradiction below this share of the target is discounted, not looked into
 NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
 FAR_RADII = 0.5, 2.0, 8.0  # times each entry of x
 PROBE_GAIN = 4  # a probe aims this many times lower than it must get,
@@ -61,7 +59,7 @@ class Assumptions(Saved):
         """What was known of the last F's values does not carry over."""
         self._watch(y)
         self.witnessed = False  # the witness is no longer x₀, which is often 0, where changes hide
-        self.slack = REPEATABLE * y.cut.error  # an answer may be this far off, however small
+        self.slack = IN_NOISE * y.cut.error  # an answer may be this far off, however small
         self.noise = 0.0  # how far F's values are off beyond their rounding
         self.measured = False
         self.hidden = 0.0  # how far rounding may have lowered the value at y, as last measured
@@ -72,7 +70,7 @@ class Assumptions(Saved):
 
     def in_doubt(self, target: float, aim: float) -> bool:
         """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
-        harmless = HARMLESS * (target if self.convex else max(target, aim))
+        harmless = MINOR * (target if self.convex else max(target, aim))
         return self.evaluator.overshoot > max(self.slack, harmless) + 2 * self.noise
 
     def check_before_step(self, y: Point, ended: bool) -> None:
@@ -92,8 +90,8 @@ class Assumptions(Saved):
         reader = self.evaluator.oracle.reader
         reader.due = reader.found  # a weight can change where its term is zero
         again = self.evaluator.value(x)
-        same = abs(again.loss - loss) <= REPEATABLE * again.cut.error + self.slack + self.noise
-        rounding = REPEATABLE * self.evaluator.oracle.precision * math.sqrt(level)
+        same = abs(again.loss - loss) <= IN_NOISE * again.cut.error + self.slack + self.noise
+        rounding = IN_NOISE * self.evaluator.oracle.precision * math.sqrt(level)
         if not same or abs(again.named.level - level) > rounding:
             raise Changed(again.F)
         if reader.found and reader.changed:
@@ -101,7 +99,7 @@ class Assumptions(Saved):
 
     def repeats(self, x: Tensor) -> bool:
         first, again = (self.evaluator.value(x) for _ in range(2))
-        return abs(again.F - first.F) <= REPEATABLE * first.cut.error
+        return abs(again.F - first.F) <= IN_NOISE * first.cut.error
 
     def review(self, before: Point, y: Point, target: float, aim: float) -> bool:
         """After a step from ``before``: whether the calls fit a convex F; or ``Changed``."""
@@ -132,7 +130,7 @@ class Assumptions(Saved):
             y = steepest_neighbour(self.evaluator, y)
         noise, ambiguous = measure_noise(self.evaluator, y, gap=excess)
         noise = max(self.noise, 0.0 if ambiguous else noise)
-        if fits := excess <= self.slack + REPEATABLE * (noise + y.cut.error):
+        if fits := excess <= self.slack + IN_NOISE * (noise + y.cut.error):
             self.noise = max(noise, excess)
         return fits
 

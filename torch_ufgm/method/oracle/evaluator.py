@@ -12,13 +12,12 @@ from torch import Tensor
 
 from ..composite import Composite
 from ..saved import Record, Saved, keys
+from ..tolerances import IN_NOISE, ROUNDINGS
 from .memory import Memory
 from .point import NOTHING_NAMED, Cut, Point, Reading
 from .terms import Mode, Terms
 
-ROUNDINGS = 4  # an oracle's value is trusted to this many units in the last place of its terms
 DOUBTED = 64  # shortfalls, by which a cut is lowered if the gradient may have been rescaled by hand
-TELLING = 64  # a change of slope says something about F's shape once it is this many roundings
 ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness
 FAILURE_CALLS = 16  # and of the share of trials that fail close by:
 CLOSE_BY = 1e-4  # within this share of x's length, or of 1. A long step may well leave a domain
@@ -281,7 +280,9 @@ class Evaluator(Saved):
     def gauge(self, base: Point, answer: Answer) -> None:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
         point, leaving, arriving, *_ = answer
-        if math.inf > point.F and arriving - leaving > TELLING * (point.cut.error + base.cut.error):
+        if math.inf > point.F and arriving - leaving > IN_NOISE * (
+            point.cut.error + base.cut.error
+        ):
             skew = abs(2 * (point.smooth - base.smooth) - leaving - arriving) / (arriving - leaving)
             self.roughness += (min(skew, 1.0) - self.roughness) / ROUGHNESS_CALLS
 

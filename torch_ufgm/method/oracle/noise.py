@@ -15,7 +15,8 @@ from typing import NamedTuple
 import torch
 
 from ...prox.jacobian import signs
-from .evaluator import ROUNDINGS, Evaluator
+from ..tolerances import ROUNDINGS
+from .evaluator import Evaluator
 from .point import Point
 
 FIRST_SPREAD = 256  # units in the last place of x: enough to make every rounding fall anew

@@ -15,6 +15,7 @@ from ..oracle.noise import measure_kinks, measure_noise
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
 from ..steps.base import Mix, Report
+from ..tolerances import IN_NOISE
 from .certificate import Ball, Certifier
 
 CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
@@ -23,12 +24,11 @@ FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double 
 UNDERPRICED = 1000  # F at a point that misses a constraint may be too low by this many penalties
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
-IN_NOISE = 16  # roundings. A difference this small cannot be told from them
 
 
 class Proof(Saved):
     SECTION = "proof"
-    KEYS = keys("begun tried_at probed_at", interim="provisional_noise", bound="best")
+    KEYS = keys("begun tried_at probed_at", bound="best")
 
     def __init__(self, lead: Lead) -> None:
         self.lead, self.iterate, self.context = lead, lead.iterate, lead.context
@@ -36,18 +36,13 @@ class Proof(Saved):
         self.certifier = Certifier(self.evaluator, self.iterate.y.x)
         self.assumptions, self.options = self.context.assumptions, self.context.options
         self.best = -math.inf  # allows for rounding, but not for noise
-        self.provisional_noise = 0.0  # the allowance for noise at the y where the budget ran out
         self.duals: Tensor | None = None  # the constraints' multipliers that give that bound
         self.tried_at = self.probed_at = self.begun = self.evaluator.calls
 
     @property
-    def hidden(self) -> float:
-        return max(self.assumptions.hidden, self.provisional_noise)
-
-    @property
     def noise(self) -> float:
         """How far the objective's value at y may be off."""
-        return max(self.iterate.y.cut.error, self.hidden) + self.assumptions.noise
+        return max(self.iterate.y.cut.error, self.assumptions.hidden) + self.assumptions.noise
 
     @property
     def lower_bound(self) -> float:
@@ -58,7 +53,7 @@ class Proof(Saved):
         if not self.assumptions.measured:
             bound -= UNMEASURED * abs(y.objective - bound)
         bound = bound if given is None else max(bound, given - noise)
-        return min(bound - self.hidden, y.objective - y.cut.error - noise)
+        return min(bound - self.assumptions.hidden, y.objective - y.cut.error - noise)
 
     @property
     def gap(self) -> float:
@@ -112,13 +107,13 @@ class Proof(Saved):
         return self.assumptions.look_across_kinks(self.iterate.y, gap) if gap < math.inf else 0.0
 
     def allow_for_noise_now(self) -> None:
-        """The same for a run that is cut short. Its noise may yet shrink, so none of it is kept."""
-        y, gap = self.iterate.y, self.gap
+        """The same for a run that is cut short. All that it finds counts only at this y."""
+        y, gap, assumptions = self.iterate.y, self.gap, self.assumptions
         if gap < math.inf:
             noise, _ = measure_noise(self.evaluator, y, gap)
-            self.provisional_noise = 2 * noise  # in case the calls run out
+            assumptions.hidden = max(assumptions.hidden, 2 * noise)  # in case the calls run out
             kinks = measure_kinks(self.evaluator, y, gap)
-            self.provisional_noise = 2 * max(noise, kinks.noise) + kinks.hidden
+            assumptions.hidden = max(assumptions.hidden, 2 * max(noise, kinks.noise) + kinks.hidden)
 
     def check(self, before: Point) -> None:
         """Hold the calls made since y was ``before`` against the assumptions and the bounds."""

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from ..composite import Composite
-from ..oracle.evaluator import ROUNDINGS, Evaluator
+from ..oracle.evaluator import Evaluator
 from ..oracle.point import Cut, Point
 from ..steps.base import Mix, Tangent
 from ..steps.paper.subproblem import Subproblem
+from ..tolerances import MINOR, MOST_UNKNOWNS, ROUNDINGS
 from .free import FreeEntries
 
 FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times the method's own
@@ -26,7 +27,6 @@ RUNGS = 6  # times that the first is applied, or the square of the second
 EXACT = 1e-4  # of the target: the accuracy of those last solves
 LIGHTENING = 1 / 4  # the share of the target that a lighter penalty may cost
 MOST_LIGHTENING = 1e-2  # and the share of the penalty that it may take off
-MOST_FREE = 2048  # entries of a problem with no penalty; its proof factors a matrix of that size
 
 Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
 
@@ -43,7 +43,7 @@ class Certifier:
             free, held = self.evaluator.numbers(mask.sum().to(like), (~mask).sum().to(like))
             self.possible = held > 0 and free < (len(self.memory.rows) if self.memory else 2)
             self.unpenalised = (
-                not held and free <= MOST_FREE and bool(self.memory) and self.oracle.alone
+                not held and free <= MOST_UNKNOWNS and bool(self.memory) and self.oracle.alone
             )
             if (self.possible or self.unpenalised) and free:
                 self.intercepts = FreeEntries(evaluator, mask.nonzero().squeeze(1), round(free))
@@ -87,7 +87,7 @@ class Certifier:
         space, w, best = self.lighter(y, target), memory.weights, -math.inf
         last = accuracy <= target
         exact = last and (ball or self.unpenalised or not self.space.quadratic)
-        tolerance = EXACT * target if exact else max(target, accuracy) / 16
+        tolerance = EXACT * target if exact else MINOR * max(target, accuracy)
         for length in self._ladder(step, last, ball):
             with np.errstate(all="ignore"):
                 w, above = Subproblem(memory, space, y.x, length).solve(w, tolerance)

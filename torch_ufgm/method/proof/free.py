@@ -18,9 +18,11 @@ from ...precision import widest
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Cut, Point
 from ..steps.base import Tangent
+from ..tolerances import IN_NOISE, MINOR, ROUNDINGS
 from .enclosure import enclosed
 
-LEVEL = 64  # a mixed slope counts as zero within this many units in the last place of its terms
+# A mixed slope counts as zero within this many units in the last place of its terms,
+LEVEL = IN_NOISE * ROUNDINGS
 CANCELLED = 8  # and within this many of the terms that cancel inside the closure's gradient
 SHORTEST = 1000  # a probe is shortened by up to this factor to keep clear of other kinks
 AIMS = 4  # tries at the last probe, each corrected by the one before
@@ -114,7 +116,7 @@ class FreeEntries:
 
     def enclose_by_probes(self, tangent: Tangent, target: float) -> float:
         """A lower bound, or -inf, if all entries are free."""
-        for cuts, _, floor in self.surround(tangent, target, target / 16):
+        for cuts, _, floor in self.surround(tangent, target, MINOR * target):
             slopes = torch.stack([cut.slope for cut in cuts])
             lows = np.array([cut.offset - cut.error for cut in cuts])
             bound = self._enclosed(slopes, lows, self._balanced(), tangent.point, target, floor)

@@ -17,11 +17,11 @@ from ...composite import Composite
 from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, keys
+from ...tolerances import MINOR, MOST_UNKNOWNS
 from ..base import Reason, Report, Step, Tangent, Workspace
 from .model import Piece, Problem, Solution, Solver
 from .probes import Derivatives, nudges, probe_points
 
-MOST_UNKNOWNS = 2048  # each step on the model factors a matrix of this size
 GRACE = 40  # calls, beyond one for each unknown, that the other kinds always get
 BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone
 SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
@@ -240,7 +240,7 @@ class NewtonStep(Step):
             space,
             base.point.x.dtype,
         )
-        violation = self.context.options.max_violation / 16
+        violation = MINOR * self.context.options.max_violation
         solution = Solver(problem, self.damping).solve(ACCURACY * goal, violation)
         if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
             return False
@@ -296,7 +296,7 @@ class NewtonStep(Step):
             - self._values(trial.r, base.weight, price)[1]
         )
         rounding = base.point.cut.error + trial.point.cut.error + 2 * self.assumptions.noise
-        negligible = max(goal / 16, rounding)
+        negligible = max(MINOR * goal, rounding)
         if max(abs(predicted), abs(gain)) > negligible and abs(gain - predicted) > negligible:
             slope_change = self._wide(trial.point.cut.slope) - problem.gradient
             # As in the probes, H answers for what changes while the multipliers are held.

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ...oracle.evaluator import Evaluator
 from ...oracle.point import Cut, Point
+from ...tolerances import MINOR
 from .step import Epoch, attempt
 from .subproblem import Subproblem
 
 MAX_BACKTRACKS = 150  # a step 2⁻¹⁵⁰ times as long moves nothing, even in float64
-SOLVE_ACCURACY = 1 / 16  # of eps: well inside the eps / 4 that the step can spare
 # How many times as long as x a step may be. The subproblem of a memory turns stiff long before
 # a projection loses its digits.
 STRETCH_WITH_MEMORY = 1e4
@@ -48,7 +48,7 @@ class LineSearch:
             own = memory.find(x.cut, x.duals)
             with np.errstate(all="ignore"):
                 subproblem = Subproblem(memory, self.space, v, a)
-                w, above = subproblem.solve(memory.weights, SOLVE_ACCURACY * eps)
+                w, above = subproblem.solve(memory.weights, MINOR * eps)
             if np.isfinite(above).all():
                 memory.weights[: len(w)] = w
                 memory.touch(w)
