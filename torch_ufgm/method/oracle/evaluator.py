@@ -18,8 +18,9 @@ from .point import NOTHING_NAMED, Cut, Point, Reading
 from .terms import Mode, Terms
 
 DOUBTED = 64  # shortfalls, by which a cut is lowered if the gradient may have been rescaled by hand
-ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness
-FAILURE_CALLS = 16  # and of the share of trials that fail close by:
+ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness,
+ROUGHEST = 2 / 3  # in which a trial counts for at most this, so that two odd ones decide nothing
+FAILURE_CALLS = 16  # the span of the running share of trials that fail close by:
 CLOSE_BY = 1e-4  # within this share of x's length, or of 1. A long step may well leave a domain
 
 LEFT_OUT = (
@@ -280,11 +281,12 @@ class Evaluator(Saved):
     def gauge(self, base: Point, answer: Answer) -> None:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
         point, leaving, arriving, *_ = answer
-        if math.inf > point.F and arriving - leaving > IN_NOISE * (
-            point.cut.error + base.cut.error
-        ):
-            skew = abs(2 * (point.smooth - base.smooth) - leaving - arriving) / (arriving - leaving)
-            self.roughness += (min(skew, 1.0) - self.roughness) / ROUGHNESS_CALLS
+        change, bend = point.smooth - base.smooth, arriving - leaving
+        miss = 2 * change - leaving - arriving
+        # A step that ran up an ever steeper wall, as an exponential's, was too long and no more.
+        telling = bend > IN_NOISE * (point.cut.error + base.cut.error) and not miss < 0 < change
+        if math.inf > change and telling:
+            self.roughness += (min(abs(miss) / bend, ROUGHEST) - self.roughness) / ROUGHNESS_CALLS
 
     def save(self, record: Record) -> None:
         super().save(record)
