@@ -36,16 +36,13 @@ class Interval:
 
     def value(self, r: Tensor) -> Tensor:
         r = self.past_tube(r)
+        usual = not isinstance(self.upper, Tensor) and self.upper == 1 and self.lower in (-1, 0)
+        if usual and not self.softness:  # the same in one pass
+            return r.abs() if self.lower else r.relu()
         if not self.softness:
             return torch.maximum(self.lower * r, self.upper * r)
         alpha = clip(r / self.softness, self.lower, self.upper)
         return alpha * (r - self.softness / 2 * alpha)
-
-    def total(self, r: Tensor) -> Tensor:
-        """The sum of the values. The usual kinks take fewer passes."""
-        if not (self.tube or self.softness) and self.upper == 1 and self.lower in (-1, 0):
-            return (r.abs() if self.lower else r.relu()).sum()
-        return self.value(r).sum()
 
     def subgradient(self, r: Tensor) -> Tensor:
         r = self.past_tube(r)
@@ -72,12 +69,6 @@ class Interval:
 
 class _Reducing:
     """A kink that turns each row into one value."""
-
-    def value(self, r: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def total(self, r: Tensor) -> Tensor:
-        return self.value(r).sum()
 
     def net(self, r: Tensor, alpha: Tensor) -> Tensor:
         return r

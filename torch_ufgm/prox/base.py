@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -19,6 +19,9 @@ Step = float | Tensor
 
 Quadratic = tuple[float | Tensor, float | Tensor]
 """``lam`` and ``pull`` of ``Σ lam x² / 2 − pull x``, plus a constant."""
+
+Linearised = tuple[Tensor, Callable[[], Jacobian]]
+"""A prox's output, and a way to get its Jacobian there."""
 
 AnyHook = TypeVar("AnyHook", bound="Hook")
 
@@ -115,6 +118,11 @@ class Operator(Hook):
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         """The derivative of the prox at z, where its output is x."""
         return probed(lambda near: self._prox(near, step), z, x, self._separable)
+
+    def _linearised(self, z: Tensor, step: Step) -> Linearised:
+        """The prox. A dear one can keep its factors for the Jacobian."""
+        x = self._prox(z, step)
+        return x, lambda: self._jacobian(z, step, x)
 
     def _nearest(self, z: Tensor) -> Tensor:
         """The nearest point of the domain."""

@@ -9,8 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import Operator, Quadratic, Step
-from .combinators import Lighter
+from .base import Linearised, Operator, Quadratic, Step
+from .combinators import Scale, Tilted
 from .custom import Custom
 from .geometry import Diagonal, Entropy, Euclidean, Geometry
 from .jacobian import Jacobian
@@ -94,6 +94,9 @@ class Block:
         """The Euclidean prox, whatever the geometry."""
         return self.op._prox(z, step)
 
+    def linearised(self, z: Tensor, step: Step) -> Linearised:
+        return self.op._linearised(z, step)
+
     def prox_jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         """How ``x = prox(z, step)`` moves with z."""
         return self.op._jacobian(z, step, x)
@@ -130,10 +133,9 @@ class Block:
         slope = None if self.outgrows_slopes else self.op._inward(like)
         return torch.zeros_like(like) if slope is None else slope
 
-    def lighter(self, weight: float, tilt: Tensor | float) -> Block:
+    def lighter(self, weight: float, tilt: Tensor | None) -> Block:
         """With ``weight · op(x) − ⟨tilt, x⟩`` for an operator that a slope can outgrow."""
-        return (
-            self
-            if self.outgrows_slopes
-            else replace(self, op=Lighter(self.op, weight=weight, tilt=tilt))
-        )
+        if self.outgrows_slopes:
+            return self
+        op = Scale(self.op, weight)
+        return replace(self, op=op if tilt is None else Tilted(op, tilt=tilt))

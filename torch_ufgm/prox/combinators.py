@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, nonnegative, number_or_tensor, positive
-from .base import Operator, Quadratic, Step
+from .base import Linearised, Operator, Quadratic, Step
 from .custom import Custom
 from .jacobian import Jacobian
 from .sets import Box
@@ -69,6 +69,9 @@ class Scale(_Wrapper):
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         return self.op._jacobian(z, step * self.factor, x)
+
+    def _linearised(self, z: Tensor, step: Step) -> Linearised:
+        return self.op._linearised(z, step * self.factor)
 
     def _argmin(self, slope: Tensor) -> Tensor:
         return self.op._argmin(slope / self.factor)
@@ -248,20 +251,19 @@ class _Boxed(_Wrapper):
         return self.box._inward(like)
 
 
-class Lighter(_Wrapper):
-    """``weight · op(x) − ⟨tilt, x⟩``, which holds x back a little less than ``op``."""
+class Tilted(_Wrapper):
+    """``op(x) − ⟨tilt, x⟩``."""
 
-    weight: float
-    tilt: Tensor | float
+    tilt: Tensor
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
-        return self.op._prox(z + step * self.tilt, step * self.weight)
+        return self.op._prox(z + step * self.tilt, step)
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
-        return self.op._jacobian(z + step * self.tilt, step * self.weight, x)
+        return self.op._jacobian(z + step * self.tilt, step, x)
 
     def _value(self, x: Tensor) -> Tensor:
-        return self.weight * self.op._value(x) - (self.tilt * x).sum()
+        return self.op._value(x) - (self.tilt * x).sum()
 
 
 def restricted(op: Operator, domain: Operator) -> Operator:

@@ -33,7 +33,7 @@ class Jacobian:
 
     def between(self, rows: Tensor) -> Tensor:
         """``rows J rowsᵀ``."""
-        total = self.coupling(rows) if self.coupling else rows.new_zeros((len(rows), len(rows)))
+        total = self.coupling(rows) if self.coupling else None
         weights, size = self.diagonal.reshape(-1).to(rows.dtype), CHUNK // len(rows)
         for start in range(0, len(weights), size):
             part, weight = rows[:, start : start + size], weights[start : start + size]
@@ -41,8 +41,8 @@ class Jacobian:
                 kept = weight.nonzero().squeeze(1)
                 if 2 * len(kept) < len(weight):
                     part, weight = part.index_select(1, kept), weight.index_select(0, kept)
-            total.addmm_(part * weight, part.T)
-        return total
+            total = part * weight @ part.T if total is None else total.addmm_(part * weight, part.T)
+        return rows.new_zeros((len(rows), len(rows))) if total is None else total
 
 
 def low_rank(u: Tensor, sign: int, dim: int | None = None) -> Coupling:
@@ -78,17 +78,25 @@ def weighted_gram(parts: Tensor, weights: Tensor) -> Tensor:
 def spectral(z: Tensor, left: Tensor, values: Tensor, right: Tensor, kept: Tensor) -> Jacobian:
     """Of the map that lowers z's singular ``values`` to ``kept``, by a fixed shift."""
 
+    # Only pairs of singular vectors of which one is kept count. A device would wait for the rank.
+    rank = int(kept.count_nonzero()) if z.is_cpu else len(kept)
+
     def coupling(rows: Tensor) -> Tensor:
         R, U, V = rows.reshape(-1, *z.shape), left.to(rows.dtype), right.T.to(rows.dtype)
         if len(U) < len(V):
             R, U, V = R.mT, V, U
-        turned = R @ V
-        core = U.T @ turned
-        stretch = divided_differences(values, kept)
-        twist = ratio(kept + kept[:, None], values + values[:, None])
-        image = (stretch + twist) / 2 * core + (stretch - twist) / 2 * core.mT
-        outside = weighted_gram(turned - U @ core, ratio(kept, values))
-        return image.flatten(1) @ core.flatten(1).T + outside
+        turned = R @ V[:, :rank]
+        core, mirrored = U.T @ turned, (U[:, :rank].T @ R @ V).mT
+        stretch = divided_differences(values, kept)[:, :rank] / 4
+        twist = ratio(kept[:rank] + kept[:, None], values[:rank] + values[:, None]) / 4
+        for weights in (stretch, twist):  # these pairs stand for their mirror images too
+            weights[rank:] *= 2
+        outside = weighted_gram(turned - U @ core, ratio(kept, values)[:rank])
+        return (
+            weighted_gram(core + mirrored, stretch)
+            + weighted_gram(core - mirrored, twist)
+            + outside
+        )
 
     return Jacobian(torch.zeros_like(z), coupling)
 

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, check_dim, check_fit, check_matrix, nonnegative, tensor, weighted
-from .base import Homogeneous, Operator, Quadratic, Step
+from .base import Homogeneous, Linearised, Operator, Quadratic, Step
 from .jacobian import Jacobian, low_rank, spectral
 from .shrink import (
     clip,
-    on_singular_values,
     ratio,
     shrink_factor,
     soft_threshold,
@@ -52,7 +51,8 @@ class ElasticNet(Operator):
         return z / (1 + step * self.l2) if _present(self.l2) else z
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
-        moving = (z.abs() >= step * self.l1).to(z.dtype)
+        everywhere = not isinstance(self.l1, Tensor) and self.l1 > 0
+        moving = (x != 0 if everywhere else z.abs() >= step * self.l1).to(z.dtype)
         return Jacobian(moving / (1 + step * self.l2) if _present(self.l2) else moving)
 
     def _argmin(self, slope: Tensor) -> Tensor:
@@ -135,11 +135,15 @@ class NuclearNorm(_Norm):
         return self.lam * torch.linalg.svdvals(x, driver=svd_driver(x)).sum()
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
-        return on_singular_values(z, lambda values: (values - step * self.lam).clamp_min(0))
+        return self._linearised(z, step)[0]
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
+        return self._linearised(z, step)[1]()
+
+    def _linearised(self, z: Tensor, step: Step) -> Linearised:
         left, values, right = svd(z)
-        return spectral(z, left, values, right, (values - step * self.lam).clamp_min(0))
+        kept = (values - step * self.lam).clamp_min(0)
+        return (left * kept) @ right, lambda: spectral(z, left, values, right, kept)
 
 
 class GroupLasso(Homogeneous):

@@ -156,7 +156,8 @@ class Terms(Saved):
         argument = Argument(kink, r, spread_out, None)
         if not (term := self._next_term(argument, lambda: _typical(kink.spread(r)))):
             return spread_out * kink.subgradient(r)
-        value = kink.total(r) * weight if alike else dot(weight, kink.value(r))
+        values = kink.value(r)
+        value = values.sum() * weight if alike else dot(weight, values)
         pull, earned, cost = self._choose(term, argument)
         negative = (weight if alike else weight.amin()).clamp_max(0)
         parts = [value, earned, cost, self.zero.to(r.device), negative]

@@ -68,7 +68,7 @@ class Certifier:
             (depth,) = self.evaluator.numbers(inward.dot(y.x - self.space.argmin(inward)))
             tilt = inward * (LIGHTENING * target / depth if depth > 0 else 0.0)
         blocks = [
-            b.lighter(weight, 0.0 if tilt is None else b.part(tilt)) for b in self.space.blocks
+            b.lighter(weight, None if tilt is None else b.part(tilt)) for b in self.space.blocks
         ]
         return Composite(blocks, self.space.size)
 

@@ -114,7 +114,7 @@ class MultiplierStep(QuasiNewtonStep):
             self.setbacks = 0
             return self._next_round(2.0 if self.steps <= QUICK else 1.0)
         shrunk = search.point.named.shortfall < self.first_shortfall / SHRUNK
-        return not shrunk or self._next_round(1.0)
+        return not shrunk or self._next_round(SHRUNK / 2)
 
     def _next_round(self, factor: float) -> bool:
         may_stiffen, rows = False, self.terms.rows

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,21 +12,23 @@ import torch
 from torch import Tensor
 
 from ....arrays import on_device
+from ....prox.jacobian import Jacobian
 from ...composite import Composite
+from ...oracle.rows import joined
 from .pairs import Pairs
 
 NEWTON_STEPS = 8
-ACCURACY = 0.2  # of the model's gradient, relative to the step: about what the model is worth
+ACCURACY = 0.4  # of the model's gradient, relative to the step: about what the model is worth
 
 
 class Proposal(NamedTuple):
     """A feasible point.
 
-    A share t of the move d to it raises Ψ by at most ``t ⟨normal, d⟩ + t² bend / 2``.
+    A share t of the move d to it raises Ψ by at most ``t ⟨slope − g, d⟩ + t² bend / 2``.
     """
 
     x: Tensor
-    normal: Tensor
+    slope: Tensor  # F's gradient g, plus a subgradient of Ψ
     sizes: list[Tensor]  # ‖d‖², and ``bend`` unless Ψ's one curvature gives it
 
 
@@ -33,11 +36,20 @@ def with_ridge(
     space: Composite, pairs: Pairs, diagonal: Tensor, x: Tensor, g: Tensor, t: float
 ) -> Proposal:
     """Where Ψ is quadratic it joins F, and the step is that of plain L-BFGS, times t."""
-    pull = pairs.memory.pull
-    normal = space.ridges(x) * x if pull is None else (space.ridges(x) * x).sub_(pull)
-    move = pairs.newton_step(g + normal, diagonal).mul_(-t)
-    bend = [] if space.curvature is not None else [(space.ridges(x) * move).dot(move)]
-    return Proposal(x + move, normal, [move.dot(move), *bend])
+    lam, pull = space.ridges(x), pairs.memory.pull
+    slope = g.addcmul(lam, x) if isinstance(lam, Tensor) else g.add(x, alpha=lam) if lam else g
+    slope = slope if pull is None else slope - pull
+    step = pairs.newton_step(slope, diagonal)
+    step = step if t == 1 else step.mul_(t)
+    bend = [] if space.curvature is not None else [(lam * step).dot(step)]
+    return Proposal(x - step, slope, [step.dot(step), *bend])
+
+
+class _Candidate(NamedTuple):
+    z: Tensor
+    x: Tensor  # the prox's output at z
+    move: Tensor  # to there
+    jacobians: list[Callable[[], Jacobian]]  # for each block
 
 
 class ProxModel:
@@ -50,39 +62,39 @@ class ProxModel:
     def __init__(
         self, space: Composite, pairs: Pairs, diagonal: Tensor, x: Tensor, g: Tensor, t: float
     ) -> None:
-        self.space, self.pairs, self.x, self.memory = space, pairs, x, pairs.memory
+        self.space, self.pairs, self.memory = space, pairs, pairs.memory
+        self.x, self.g, self.t = x, g, t
         # An operator that ties its entries together needs one step size for all of them.
-        sizes = [
-            b.part(diagonal) if b.separable else b.part(diagonal).log().mean().exp()
-            for b in space.blocks
-        ]
-        self.D = torch.cat(
-            [D.expand(b.shape).reshape(-1) for b, D in zip(space.blocks, sizes, strict=True)]
+        self.D = space.join(
+            lambda b, D: D if b.separable else D.log().mean().exp().expand_as(D), diagonal
         )
-        self.steps, self.t = [t * D for D in sizes], t
-        self.start = torch.addcmul(x, self.D, g, value=-t)
+        steps = self.D if t == 1 else t * self.D
+        self.steps = [b.part(steps) if b.separable else steps[b.start] for b in space.blocks]
+        self.start = torch.addcmul(x, steps, g, value=-1)
 
     def minimise(self) -> Proposal:
-        plain, z = self._prox(self.start), self.start
-        x, z = self._newton(plain) if len(self.pairs) else (plain, z)
-        move, normal = x - self.x, (z - x) / (self.t * self.D)  # the prox's own subgradient
-        return Proposal(x, normal, [move.dot(move)])
+        found = self._prox(self.start)
+        z, x, move, _ = self._newton(found) if len(self.pairs) else found
+        slope = self.g.addcdiv(z - x, self.D, value=1 / self.t)  # with the prox's own subgradient
+        return Proposal(x, slope, [move.dot(move)])
 
-    def _prox(self, z: Tensor) -> Tensor:
-        steps = iter(self.steps)
-        return self.space.join(lambda block, z: block.prox(z, next(steps)), z)
+    def _prox(self, z: Tensor) -> _Candidate:
+        blocks = zip(self.space.blocks, self.steps, strict=True)
+        found = [block.linearised(block.part(z), step) for block, step in blocks]
+        x = joined([x for x, _ in found])
+        return _Candidate(z, x, x - self.x, [jacobian for _, jacobian in found])
 
-    def _newton(self, plain: Tensor) -> tuple[Tensor, Tensor]:
+    def _newton(self, plain: _Candidate) -> _Candidate:
         S, Y = (rows.to(self.memory.dtype) for rows in self.pairs.vectors)
         m, W = len(S), torch.cat([S / self.D, Y])
         spread = W * self.D
-        residual, length, gram = self._expand(W, plain, spread @ W.T)
+        residual, length, gram = self._expand(W, plain.move, spread @ W.T)
         gram, ages = gram.reshape(2 * m, 2 * m), np.array(self.pairs.ages)
         M = -np.eye(2 * m)
         M[:m, :m], M[:m, m:] = gram[:m, :m], gram[:m, m:] * (ages[:, None] < ages)
         M[m:, :m] = M[:m, m:].T
 
-        best, u, least, share = (plain, self.start), np.zeros(2 * m), math.inf, 1.0
+        best, u, least, share = plain, np.zeros(2 * m), math.inf, 1.0
         trial, candidate, step = u, best, u
         try:
             inverse = np.linalg.inv(M)
@@ -91,7 +103,7 @@ class ProxModel:
                 if (error := wrong @ gram @ wrong) < least:
                     if error <= ACCURACY**2 * (length - residual @ inverse @ residual):
                         return candidate
-                    response = self._response(W, *candidate)
+                    response = self._response(W, candidate)
                     best, u, least, share = candidate, trial, error, 1.0
                     step = np.linalg.solve(M - response, residual - M @ u)
                 else:
@@ -99,25 +111,23 @@ class ProxModel:
                 if done == NEWTON_STEPS:
                     break
                 trial = u + share * step
-                z = self.start + spread.T.mv(on_device(trial, W)).to(self.start.dtype)
-                candidate = self._prox(z), z
-                residual, length, _ = self._expand(W, candidate[0])
+                z = torch.addmv(self.start.to(W), spread.T, on_device(trial, W))
+                candidate = self._prox(z.to(self.start))
+                residual, length, _ = self._expand(W, candidate.move)
         except np.linalg.LinAlgError:
             pass
         return best
 
-    def _expand(self, W: Tensor, x: Tensor, *extra: Tensor) -> tuple[np.ndarray, float, np.ndarray]:
-        """For ``d = x − x₀``: ``W d``, ``dᵀ D⁻¹ d``, and ``extra``."""
-        move, k = x - self.x, len(W)
+    def _expand(
+        self, W: Tensor, move: Tensor, *extra: Tensor
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """For the move d: ``W d``, ``dᵀ D⁻¹ d``, and ``extra``."""
+        k = len(W)
         read = self.memory.read(W.mv(move.to(W.dtype)), move.dot(move / self.D), *extra)
         return read[:k], read[k], read[k + 1 :]
 
-    def _response(self, W: Tensor, x: Tensor, z: Tensor) -> np.ndarray:
-        """How ``W d`` moves with u, where the prox takes z to x."""
-        responses = (
-            block.prox_jacobian(block.part(z), step, block.part(x))
-            .scaled(step / self.t)
-            .between(W[:, block.span])
-            for block, step in zip(self.space.blocks, self.steps, strict=True)
-        )
-        return self.memory.read(reduce(torch.add, responses)).reshape(len(W), -1)
+    def _response(self, W: Tensor, at: _Candidate) -> np.ndarray:
+        """How ``W d`` moves with u."""
+        parts = zip(self.space.blocks, self.steps, at.jacobians, strict=True)
+        responses = (J().scaled(step).between(W[:, block.span]) for block, step, J in parts)
+        return self.memory.read(reduce(torch.add, responses)).reshape(len(W), -1) / self.t

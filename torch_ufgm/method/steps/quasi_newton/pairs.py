@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from ...oracle.evaluator import Oracle
 from ...oracle.memory import Memory
 
 DIAGONAL_JUMP = 1e-4  # one pair may not shrink an entry's curvature further, as rounding could
@@ -21,12 +20,12 @@ class Pairs:
     Slots fill from the last to the first, and the oldest is then overwritten.
     """
 
-    def __init__(
-        self, memory: Memory, rows: int, capacity: int, total: Callable[[Tensor], Tensor]
-    ) -> None:
-        self.memory, self.rows, self.capacity, self.total = memory, rows, capacity, total
+    def __init__(self, memory: Memory, rows: int, capacity: int, oracle: Oracle) -> None:
+        self.memory, self.rows, self.capacity = memory, rows, capacity
+        self.total, self.shards = oracle.total, oracle.shards
         # The inverse of R, which holds ⟨sᵢ, yⱼ⟩ wherever pair i is no newer than pair j.
         self.inverse = memory.rows.new_zeros((capacity, capacity))
+        self._units = torch.ones_like(self.inverse[0]).diag()
         self.added = 0
 
     def __len__(self) -> int:
@@ -34,6 +33,7 @@ class Pairs:
 
     def clear(self) -> None:
         self.added = 0
+        self.inverse.zero_()
         self.memory.confine(self.rows)
 
     @property
@@ -47,18 +47,17 @@ class Pairs:
         m = len(self)
         return [(self.added + slot) % m for slot in range(m)]
 
-    def add(self, s: Tensor, y: Tensor, scale: float = 1.0) -> tuple[Tensor, Tensor]:
-        """Returns the pair, times ``scale``, as it is stored."""
+    def add(self, s: Tensor, y: Tensor, scale: float, invert: bool) -> tuple[Tensor, Tensor]:
+        """Returns the pair, times ``scale``, as it is stored. ``newton_step`` needs ``invert``."""
         added, m = self.added + 1, min(self.added + 1, self.capacity)
         self.memory.confine(self.rows - 2 * m)
         self.added = 0  # an interrupt must not leave half a pair
         slot, rows = -added % m, self.memory.rows[self.rows - 2 * m : self.rows]
         s, y = torch.mul(s, scale, out=rows[2 * slot]), torch.mul(y, scale, out=rows[2 * slot + 1])
-        # The oldest pair takes its row and column with it; the new one adds a column.
-        inverse = self.inverse[-m:, -m:]
-        row, column = inverse[slot].zero_(), inverse[:, slot].zero_()
-        torch.neg(inverse.mv(self.total(rows[::2].mv(y))), out=column)
-        row[slot].fill_(1.0)
+        if invert:  # the oldest pair has only a row in the inverse, and the newest only a column
+            inverse, products = self.inverse[-m:, -m:], self.total(rows[::2].mv(y))
+            inverse[slot].zero_()
+            inverse[:, slot] = torch.addmv(self._units[slot, :m], inverse, products, alpha=-1)
         self.added = added
         return s, y
 
@@ -69,15 +68,13 @@ class Pairs:
         (S, Y), inverse = self.vectors, self.inverse[-m:, -m:]
         alpha = inverse.mv(self.total(S.mv(gradient)))
         inner = torch.addmv(gradient, Y.T, alpha, alpha=-1).mul_(diagonal)
-        return inner.addmv_(S.T, inverse.T.mv(alpha - self.total(Y.mv(inner))))
+        left = self.total(torch.addmv(alpha, Y, inner, beta=1 / self.shards, alpha=-1))
+        return inner.addmv_(S.T, inverse.T.mv(left))
 
-
-def learn_diagonal(
-    diagonal: Tensor, s: Tensor, y: Tensor, total: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal."""
-    squares, moved = y * y, (s * s).div_(diagonal)
-    shortest, longest = total(squares.dot(diagonal)), total(moved.sum())
-    curvature = shortest * (shortest * longest) ** -BOLDNESS
-    kept = moved.div_(-longest).add_(1).clamp_min_(DIAGONAL_JUMP)
-    return squares.addcdiv_(kept.mul_(curvature), diagonal).reciprocal_()
+    def learn_diagonal(self, diagonal: Tensor, s: Tensor, y: Tensor) -> Tensor:
+        """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal."""
+        squares, moved = y * y, (s * s).div_(diagonal)
+        shortest, longest = self.total(squares.dot(diagonal)), self.total(moved.sum())
+        factor = (shortest * longest).pow_(1 - BOLDNESS).div_(longest).div_(longest)
+        kept = torch.sub(longest, moved, alpha=1 - DIAGONAL_JUMP, out=moved).mul_(factor)
+        return squares.addcdiv_(kept, diagonal).reciprocal_()

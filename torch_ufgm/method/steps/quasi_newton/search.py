@@ -15,10 +15,10 @@ from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, Saved, keys
 from .model import ProxModel, with_ridge
-from .pairs import Pairs, learn_diagonal
+from .pairs import Pairs
 
 MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
-PAIRS_WITH_PROX = 10  # each Newton step on the model costs their square
+PAIRS_WITH_PROX = 6  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
@@ -50,7 +50,7 @@ class Search(Saved):
     diagonal: Tensor  # the inverse Hessian that the pairs correct
 
     def __init__(self, evaluator: Evaluator, pairs: Pairs) -> None:
-        self.evaluator, self.pairs, self.total = evaluator, pairs, evaluator.oracle.total
+        self.evaluator, self.pairs = evaluator, pairs
         self.running = False
         self.stretch = 1.0  # of the next step
         self.predicted_decrease = math.inf  # the gain that the last step promised
@@ -110,9 +110,10 @@ class Search(Saved):
         for rejected in range(MAX_BACKTRACKS):
             # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
             answer = self.evaluator.trial(
-                x, base, *proposal.sizes, along=[proposal.normal], mode=mode
+                x, base, *proposal.sizes, along=[proposal.slope], mode=mode
             )
-            point, leaving, arriving, (along, squared, *ridge), _ = answer
+            point, leaving, arriving, (descent, squared, *ridge), _ = answer
+            along = descent - leaving
             bend = ridge[0] if ridge else (space.curvature or 0.0) * squared
             if project:  # a nonconvex Ψ may rise by more than its subgradient says
                 along = max(along, point.psi - base.psi)
@@ -141,7 +142,7 @@ class Search(Saved):
                 self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            at_the_bottom = not self.stride and promised <= rounding < math.inf
+            at_the_bottom = not self.stride and promised <= 2 * (base.cut.error + noise)
             if (
                 at_the_bottom
                 or share < AT_A_KINK
@@ -162,12 +163,10 @@ class Search(Saved):
             y = point.cut.slope - base.cut.slope
             if space.quadratic:
                 y = space.add_ridge(y, answer.move)
-            s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend))
-            diagonal, self.L = (
-                learn_diagonal(diagonal, s, y, self.total),
-                bend / squared,
-            )
-            stretch = 1.0
+            s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend), invert=space.quadratic)
+            if self.pairs.added % 2:  # learning from every pair would save no calls
+                diagonal = self.pairs.learn_diagonal(diagonal, s, y)
+            self.L, stretch = bend / squared, 1.0
         self.point, self.diagonal, self.stretch, self.stride = (
             point,
             diagonal,

@@ -17,7 +17,7 @@ def _search(workspace: Workspace) -> Search | None:
     evaluator, rows = workspace.context.evaluator, workspace.rows
     if not (evaluator.memory and rows and (count := room_for_pairs(rows, evaluator.space))):
         return None
-    return Search(evaluator, Pairs(evaluator.memory, rows, count, evaluator.oracle.total))
+    return Search(evaluator, Pairs(evaluator.memory, rows, count, evaluator.oracle))
 
 
 class QuasiNewtonStep(Step):
