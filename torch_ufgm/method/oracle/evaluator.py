@@ -278,15 +278,19 @@ class Evaluator(Saved):
             self._note(asked, float(excess[worst]), float(errors[worst]))
             memory.errors[:k] += np.maximum(excess, 0.0)  # certificates discount what was seen
 
-    def gauge(self, base: Point, answer: Answer) -> None:
-        """A quadratic changes by the mean of its slopes at the two ends; a kink does not."""
+    def gauge(self, base: Point, answer: Answer, misled: bool = False) -> None:
+        """A quadratic changes by the mean of its slopes at the two ends; a kink does not.
+
+        Very many kinks look smooth along one step, but a quadratic model is often ``misled``.
+        """
         point, leaving, arriving, *_ = answer
         change, bend = point.smooth - base.smooth, arriving - leaving
         miss = 2 * change - leaving - arriving
         # A step that ran up an ever steeper wall, as an exponential's, was too long and no more.
         telling = bend > IN_NOISE * (point.cut.error + base.cut.error) and not miss < 0 < change
         if math.inf > change and telling:
-            self.roughness += (min(abs(miss) / bend, ROUGHEST) - self.roughness) / ROUGHNESS_CALLS
+            skew = ROUGHEST if misled else min(abs(miss) / bend, ROUGHEST)
+            self.roughness += (skew - self.roughness) / ROUGHNESS_CALLS
 
     def save(self, record: Record) -> None:
         super().save(record)

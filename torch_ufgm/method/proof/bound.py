@@ -196,8 +196,8 @@ class Proof(Saved):
         step, near, age = 1 / report.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
             self._raise_to(certifier.from_cuts([point.cut], point.x, step, ball), point.duals)
-        # Beside quasi-Newton steps a bound is dear, so until the end it waits for half the age.
-        wait = max(CALLS_PER_BOUND, 0 if near else age // 2)
+        # Beside quasi-Newton steps a bound is dear, so it waits for a share of the run's age.
+        wait = max(CALLS_PER_BOUND, age // (CALLS_PER_BOUND if near else 2))
         # Beside a norm the tangent gets there first, and with no penalty the probes do.
         mixes = bool(ball) or (certifier.possible and not certifier.needs_dual_feasibility)
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:

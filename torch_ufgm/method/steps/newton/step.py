@@ -47,7 +47,7 @@ class Base(NamedTuple):
 
 class NewtonStep(Step):
     NAME = SECTION = "newton"
-    KEYS = keys("due halfway trials rejected calm accuracy at_probes damping L distance")
+    KEYS = keys("due halfway lightens trials rejected calm accuracy at_probes damping L distance")
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
@@ -58,6 +58,7 @@ class NewtonStep(Step):
         self.model: Derivatives | None = None
         self.pieces: list[Piece] = []
         self.room: Tensor | None = None
+        self.lightens = True  # it takes up the lighter Ψ that a proof asks for
         self.trials = self.rejected = self.calm = 0
         self.accuracy = self.at_probes = math.inf
         self.damping, self.L, self.distance = 0.0, 1.0, 0.0
@@ -168,6 +169,7 @@ class NewtonStep(Step):
                 Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
                 0,
             )
+        space = space if self.lightens else self.space
         goes_on = self._trial(space) if self.model.complete else self._probe()
         self._hold(self.base.alpha)
         return Reason.NONE if goes_on else Reason.START
@@ -303,9 +305,10 @@ class NewtonStep(Step):
             slope_change -= problem.A.T.mv(trial.weight * (trial.alpha - base.alpha))
             model.update(d, slope_change, trial.r - base.r, solution.metric)
         if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
-            # What fails after an exact solution is the lighter Ψ, which may have no minimiser.
-            self.calm = CALM if self.calm and not self.damping else 0
+            # Where a model that has never failed does so on a lighter Ψ, that has no minimiser.
+            self.lightens &= space is self.space or self.damping > 0
             self.damping = max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0))
+            self.calm = 0
             self.context.tally.backtracks += 1
             return
         if gain >= TRUSTED * predicted - rounding:

@@ -43,7 +43,8 @@ class PaperStep(Step):
         epoch, last, mix = self.iterate.epoch, self.stepped, None
         if last and last.A:
             mix = Mix(last.model, last.y, last.eps, max(last.A, self.restarts.weight))
-        distance, smooth = math.sqrt((last or epoch).travelled), self.evaluator.roughness < SMOOTH
+        distance = math.sqrt((last or epoch).travelled)
+        smooth = self.evaluator.roughness < SMOOTH and not self._crowded()
         return Report(
             epoch.y, epoch.eps, epoch.eps, epoch.L, distance, smooth, None, mix, self.stuck
         )
@@ -87,7 +88,7 @@ class PaperStep(Step):
             return Reason.NONE
         if not self.assumptions.convex:
             return Reason.NONCONVEX
-        if self.evaluator.memory and self.evaluator.memory.crowded:
+        if self._crowded():
             return Reason.KINKS
         smooth = self.evaluator.roughness < SMOOTH and not iterate.epoch.A
         return Reason.SMOOTH if smooth else Reason.NONE
@@ -139,6 +140,9 @@ class PaperStep(Step):
         except BaseException:
             self.iterate.epoch, self.restarts = before
             raise
+
+    def _crowded(self) -> bool:
+        return self.evaluator.memory is not None and self.evaluator.memory.crowded
 
     def _following(self, epoch: Epoch) -> Epoch:
         if not self.options.restart:

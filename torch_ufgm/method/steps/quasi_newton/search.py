@@ -18,7 +18,7 @@ from .model import ProxModel, with_ridge
 from .pairs import Pairs
 
 MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
-PAIRS_WITH_PROX = 6  # each Newton step on the model costs their square
+PAIRS_WITH_PROX = 8  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
@@ -136,7 +136,7 @@ class Search(Saved):
             )
             accepted = gain >= ARMIJO * promised and math.inf > point.F
             if accepted or self.stride:  # the very first trial is a guess, of any length
-                self.evaluator.gauge(base, answer)
+                self.evaluator.gauge(base, answer, misled=not accepted)
             if accepted:
                 self.rejected, self.predicted_decrease = rejected, promised
                 self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
