@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import math
 
-from .composite import Composite
 from .context import Context
 from .iterate import Iterate
 from .notices import UNBOUNDED
 from .oracle.point import Point
 from .saved import Record, Saved, keys
-from .steps.base import Reason, Report, Step, Workspace
+from .steps.base import Reason, Report, Step, Task, Workspace
 from .steps.multipliers import MultiplierStep
 from .steps.newton.step import NewtonStep
 from .steps.paper.epochs import PaperStep
@@ -58,9 +57,9 @@ class Lead(Saved):
             return report._replace(smooth=False)
         return report
 
-    def advance(self, space: Composite) -> None:
+    def advance(self, task: Task) -> None:
         iterate, before = self.iterate, self.iterate.y
-        reason = self.leader.advance(space)
+        reason = self.leader.advance(task)
         report = self.report()
         for step in self.steps.values():
             step.observe(report)

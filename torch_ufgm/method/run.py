@@ -43,7 +43,7 @@ class Run:
         proof, terms = self.proof, self.context.evaluator.terms
         self.context.assumptions.check_before_step(before, ended=so_far is not Outcome.RUNNING)
         misfits = terms.misfits
-        self.lead.advance(proof.space())
+        self.lead.advance(proof.task())
         if misfit := terms.misfits > misfits:
             proof.doubt_multipliers(for_good=not terms.usable)
         proof.check(before)

@@ -167,7 +167,7 @@ class Solver:
             )
             # The new function gets a step of its own, unchecked: it may last no longer than this.
             if self.run:
-                self.run.lead.advance(self.run.proof.space())
+                self.run.lead.advance(self.run.proof.task())
             elif self.sampler:
                 self.sampler.step(False)
         self.evaluator.raised_at.clear()

@@ -7,14 +7,13 @@ import math
 from torch import Tensor
 
 from ...status import Outcome
-from ..composite import Composite
 from ..lead import Lead
 from ..notices import Notice
 from ..oracle.assumptions import Misread
 from ..oracle.noise import measure_kinks, measure_noise
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
-from ..steps.base import Mix, Report
+from ..steps.base import Mix, Report, Task
 from ..tolerances import IN_NOISE
 from .certificate import Ball, Certifier
 
@@ -67,13 +66,12 @@ class Proof(Saved):
         bought = self.best - iterate.y.objective > iterate.target + 2 * self.noise
         return self.gap <= iterate.target and iterate.feasible and not bought
 
-    def space(self) -> Composite:
-        """The Ψ for the next step. Near the end, that is one whose minimiser gives a bound."""
-        report, target = self.lead.report(), self.iterate.target
+    def task(self) -> Task:
+        report, target, space = self.lead.report(), self.iterate.target, self.evaluator.space
         proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
         if proving and report.tangent and report.accuracy <= NEAR * target:
-            return self.certifier.lighter(self.iterate.y, target)
-        return self.evaluator.space
+            space = self.certifier.lighter(self.iterate.y, target)
+        return Task(self.gap, space)
 
     def improve(self) -> None:
         report, y, radius = self.lead.report(), self.iterate.y, self.options.radius

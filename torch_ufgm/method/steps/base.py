@@ -63,6 +63,13 @@ class Report(NamedTuple):
     settled: bool = False  # it has solved a model that the calls bear out
 
 
+class Task(NamedTuple):
+    """What the rest of the run tells the next step."""
+
+    gap: float  # the one that has been proved
+    space: Composite  # the Ψ to minimise with: near the end, one whose minimiser gives a bound
+
+
 class Workspace:
     """What the kinds of step in one run have in common."""
 
@@ -96,11 +103,8 @@ class Step(Saved):
     def start(self, before: Report) -> None:
         """Take the lead at y."""
 
-    def advance(self, space: Composite) -> Reason:
-        """Spend a few calls. Returns why another kind of step might follow.
-
-        ``space`` is the Ψ to minimise with. Near the end it is one whose minimiser gives a bound.
-        """
+    def advance(self, task: Task) -> Reason:
+        """Spend a few calls. Returns why another kind of step might follow."""
         raise NotImplementedError
 
     def report(self) -> Report:

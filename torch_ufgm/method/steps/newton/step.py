@@ -18,7 +18,7 @@ from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, keys
 from ...tolerances import MINOR, MOST_UNKNOWNS
-from ..base import Reason, Report, Step, Tangent, Workspace
+from ..base import Reason, Report, Step, Tangent, Task, Workspace
 from .model import Piece, Problem, Solution, Solver
 from .probes import Derivatives, nudges, probe_points
 
@@ -160,7 +160,7 @@ class NewtonStep(Step):
         self.room = (0.5 / crowding).to(self.diagonal)
         self.diagonal = curvature.reciprocal().nan_to_num(posinf=1 / self.L).to(self.diagonal)
 
-    def advance(self, space: Composite) -> Reason:
+    def advance(self, task: Task) -> Reason:
         assert self.base
         if self.calm >= CALM or not (self._sound(self.base) and self.assumptions.convex):
             return Reason.START
@@ -169,7 +169,7 @@ class NewtonStep(Step):
                 Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
                 0,
             )
-        space = space if self.lightens else self.space
+        space = task.space if self.lightens else self.space
         goes_on = self._trial(space) if self.model.complete else self._probe()
         self._hold(self.base.alpha)
         return Reason.NONE if goes_on else Reason.START

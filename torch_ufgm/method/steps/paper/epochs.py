@@ -9,16 +9,16 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ...composite import Composite
 from ...oracle.evaluator import OutOfBudget
 from ...oracle.point import Cut, Point
 from ...saved import Record, keys, named, taken
-from ..base import Mix, Reason, Report, Step, Workspace
+from ..base import Mix, Reason, Report, Step, Task, Workspace
 from .line_search import MAX_BACKTRACKS, LineSearch
 from .restarts import SHRINK, Adaptive, halving
 from .step import Epoch
 
 SMOOTH = 0.08  # below this roughness F counts as smooth at a restart
+GAP_SHARE = 0.25  # of a proved gap: the least eps while the memory is crowded
 EPOCH = keys("eps L A travelled steps")
 
 
@@ -72,7 +72,7 @@ class PaperStep(Step):
         iterate.resume(y, eps)
         self.restarts = Adaptive(y.objective, self.restarts.weight, self.restarts.steps)
 
-    def advance(self, space: Composite) -> Reason:
+    def advance(self, task: Task) -> Reason:
         iterate, tally, last = self.iterate, self.context.tally, self.iterate.epoch
         self.stepped, self.stuck = None, False
         epoch, rejected = self.line_search.step(last, self.in_doubt)
@@ -80,7 +80,7 @@ class PaperStep(Step):
             epoch = epoch.offered(last.y)
         iterate.epoch = epoch
         if epoch.steps > last.steps:
-            iterate.epoch = self._following(epoch)
+            iterate.epoch = self._following(epoch, task.gap)
         tally.backtracks += rejected
         tally.restarts += iterate.epoch.steps < epoch.steps
         self.stepped, self.stuck = epoch, rejected == MAX_BACKTRACKS
@@ -144,12 +144,14 @@ class PaperStep(Step):
     def _crowded(self) -> bool:
         return self.evaluator.memory is not None and self.evaluator.memory.crowded
 
-    def _following(self, epoch: Epoch) -> Epoch:
+    def _following(self, epoch: Epoch, gap: float) -> Epoch:
         if not self.options.restart:
             return replace(epoch, eps=self.iterate.goal)
         if (value := self._steering_value()) is not None:
             return halving(epoch, value, self.L0, self.iterate.least_eps)
-        return self.restarts.after(epoch, self.iterate.least_eps)
+        # With a crowded memory the restart rule is easily fooled, and a proved gap knows better.
+        least = min(GAP_SHARE * gap, epoch.eps) if gap < math.inf and self._crowded() else 0.0
+        return self.restarts.after(epoch, max(least, self.iterate.least_eps))
 
     def _steering_value(self) -> float | None:
         """The optimal value, if it steers the restarts as in Algorithm 2."""

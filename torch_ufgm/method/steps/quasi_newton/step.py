@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from ...composite import Composite
 from ...oracle.terms import Mode
 from ...saved import Record
-from ..base import Reason, Report, Step, Tangent, Workspace
+from ..base import Reason, Report, Step, Tangent, Task, Workspace
 from .pairs import Pairs
 from .search import ROUGH, Search, room_for_pairs
 
@@ -40,12 +39,12 @@ class QuasiNewtonStep(Step):
         self.evaluator.roughness = 0.0
         self.search.start(self.iterate.y, before.L, self.MODE)
 
-    def advance(self, space: Composite) -> Reason:
+    def advance(self, task: Task) -> Reason:
         search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
         goes_on = self.before_turn()
         while goes_on and self.evaluator.calls < end:
             project = not assumptions.convex_domain
-            moved = search.step(space, assumptions.noise, project, self.MODE)
+            moved = search.step(task.space, assumptions.noise, project, self.MODE)
             if moved and not search.point.named.faults:
                 self.context.tally.backtracks += search.rejected
                 self.iterate.offer(search.point)
