@@ -87,9 +87,9 @@ class FreeEntries:
         cuts = [probe(shares) for shares in np.eye(k)]
         slopes = self._of(*(cut.slope for cut in cuts))
         changes = (slopes - slope).T
-        # A gradient's terms are about as large as √(F × curvature), however well they cancel.
+        # A gradient's terms are about as large as √(objective × curvature), even if they cancel.
         curvature = np.abs(changes.diagonal()) / np.where(nudges > 0, nudges, 1)
-        floor = CANCELLED * eps * np.sqrt(abs(base.F) * curvature)
+        floor = CANCELLED * eps * np.sqrt((abs(base.F) + abs(base.psi)) * curvature)
         scale = np.abs(changes).max(1, initial=np.finfo(float).tiny)
         blur = max(LEVEL * eps, float((floor / scale).max()))
         aim = np.linalg.pinv(changes / scale[:, None], blur)
