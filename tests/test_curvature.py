@@ -25,12 +25,12 @@ def learnt(op, count, diagonal):
     rng = np.random.default_rng(0)
     space = composite([{"params": [parameter(np.zeros(SHAPE))], "prox": op}])
     memory = Memory(torch.zeros(16, 16, dtype=torch.float64), space, Ranks().read)
-    pairs, H = Pairs(memory, 15, 5, Ranks().total), np.diag(diagonal)
+    pairs, H = Pairs(memory, 15, 5, Ranks()), np.diag(diagonal)
     for index in range(count):
         s = rng.normal(size=16)
         y = s * rng.uniform(0.2, 5, 16)
         s, y = s / np.sqrt(s @ y), y / np.sqrt(s @ y)
-        pairs.add(torch.tensor(s), torch.tensor(y))
+        pairs.add(torch.tensor(s), torch.tensor(y), 1.0, invert=True)
         if index >= count - 5:
             V = np.eye(16) - np.outer(y, s)
             H = V.T @ H @ V + np.outer(s, s)

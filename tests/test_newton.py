@@ -54,7 +54,8 @@ def test_a_shaped_curve_is_certified(name):
     curve = Curve(name)
     status = curve.optimizer.minimize(Counted(curve.loss), 3 * N + 400)
     assert status.outcome == "certified" and "convex" in str(status)
-    assert status.lower_bound - 1e-7 <= optimum(name) <= status.objective + 2e-6
+    # The reference misses its constraints by 1e-10, and their multipliers are in the thousands.
+    assert status.lower_bound - 3e-7 <= optimum(name) <= status.objective + 2e-6
 
 
 @pytest.mark.parametrize("name", ["abs", "concave"])

@@ -60,7 +60,9 @@ def test_lower_bound_never_exceeds_the_optimum(source, seed, memory, dtype):
     optimum, _ = svm_optimum(seed=seed, **problem)
     intercept = problem.get("intercept", True)
     svm = SVM(seed=seed, dtype=dtype, memory=memory, intercept=intercept, **options)
-    for _ in range(70):
+    for step in range(300):
+        if step >= 70 and (svm.optimizer.status.gap < math.inf or source == "box"):
+            break
         assert (
             svm.steps(1).optimizer.status.lower_bound
             <= optimum + 1e-8 + 30 * torch.finfo(dtype).eps

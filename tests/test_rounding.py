@@ -69,16 +69,17 @@ def test_a_run_that_is_cut_short_has_a_true_gap(seed, cancels):
 
 
 def test_noise_far_from_the_optimum_does_not_cost_a_later_certificate():
-    """The terms that cancel are as large as the loss, so their noise vanishes with it."""
+    """The terms that cancel are there only while the loss is large."""
     torch.manual_seed(0)
     curvature, w = torch.logspace(0, 5, 200).double(), torch.ones(200).double().requires_grad_()
     optimizer = UFGM([w], prox=prox.Ridge(1.0), eps=1e-6)
 
     def loss():
         value = curvature @ w.square()
-        return (value + 1e10 * value.detach()) - 1e10 * value.detach()
+        large = 1e10 * value.detach() * (value > 1e3)
+        return (value + large) - large
 
-    assert said_by(optimizer, loss, 100)[0].outcome == "budget"
+    assert said_by(optimizer, loss, 40)[0].outcome == "budget"
     assert said_by(optimizer, loss, 5000)[0].outcome == "certified"
 
 

@@ -90,8 +90,17 @@ class Lead(Saved):
         """The paper's own two algorithms take no fresh start."""
         return self.paper.adaptive
 
-    def retry(self) -> None:
-        """Start afresh, as the last thing before giving up."""
+    def retry(self, doubt: float) -> None:
+        """Start afresh, and without the cuts if a plain step gains over ``doubt`` where they fail.
+
+        A nonconvex F can lie under a cut just beyond y, where no step with that cut ever looks.
+        """
+        y, report = self.iterate.y, self.report()
+        if (memory := self.evaluator.memory) and not report.smooth:
+            self.iterate.offer(self.assumptions.probe(y, doubt, 1 / report.L))
+            if y.objective - self.iterate.y.objective > doubt:
+                memory.clear()
+                self.evaluator.roughness = 0.0
         self.paper.monotone = True
         self.start_afresh()
 

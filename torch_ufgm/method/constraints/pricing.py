@@ -14,15 +14,17 @@ from ..tolerances import IN_NOISE
 MARGIN = 4  # a price is set to this many times its multiplier,
 TOO_HIGH = 64  # and all are set anew once each is this many times its multiplier
 RISE = 8  # with no multipliers to follow, they rise by this factor
-STUCK = 100  # while the penalty is this many times the accuracy that was reached
+STUCK = 100  # while the penalty is this many times the accuracy that was reached,
+RUNAWAY = 4  # or the violation this many times the largest so far
 
 
 class Pricing(Saved):
-    SECTION, KEYS = "prices", keys("stale")
+    SECTION, KEYS = "prices", keys("stale record")
 
     def __init__(self, lead: Lead) -> None:
         self.lead, self.iterate, self.evaluator = lead, lead.iterate, lead.evaluator
         self.stale = False  # the iterates have not been evaluated at the present prices
+        self.record = self.evaluator.terms.rows.length  # the largest distance at a rise
 
     def adjust(self) -> bool:
         """Change the prices if that is due; whether F has changed by it."""
@@ -65,12 +67,13 @@ class Pricing(Saved):
         met = named.violation <= self.iterate.options.max_violation
         if not self._in_range(point) or (met and named.penalty <= self.iterate.target):
             return False
-        return named.penalty > STUCK * accuracy or accuracy <= noise
+        stays = named.penalty > STUCK * accuracy or accuracy <= noise
+        return stays or named.distance > RUNAWAY * self.record
 
     def _raise(self, point: Point) -> None:
         rows = self.evaluator.terms.rows
         self.evaluator.value(point.x)
-        self.stale = True
+        self.stale, self.record = True, max(self.record, point.named.distance)
         for place, seen in rows.seen.items():
             price = rows.price(place, seen.excess)
             rows.prices[place] = price.where(seen.misses.amax() == 0, RISE * price)

@@ -98,7 +98,9 @@ class Ending(Saved):
     def _arrived(self, report: Report, provable: bool) -> bool:
         """Whether the gradient is so small that waiting could bring neither a gain nor a proof."""
         iterate, point = self.iterate, report.point
-        done = report.settled or (not provable and report.accuracy <= MINOR * iterate.goal)
+        # Where there is a bound, other kinds of step may yet sharpen it.
+        settled = report.settled and not IN_NOISE * self.proof.noise < self.proof.gap < math.inf
+        done = settled or (not provable and report.accuracy <= MINOR * iterate.goal)
         if not (done and report.tangent and iterate.feasible and self.assumptions.convex):
             return False
         alike = abs(point.objective - iterate.y.objective) <= iterate.target
@@ -115,7 +117,7 @@ class Ending(Saved):
         """Before giving up, try what a user's ``warm_restart`` would."""
         self.duals_before_retry = self.duals()
         self.blocked = self.evaluator.failures > BLOCKED_SHARE
-        self.lead.retry()
+        self.lead.retry(max(self.iterate.goal, IN_NOISE * self.proof.noise))
         self.progress.retried, self.progress.retried_at = self.progress.objective, calls
 
     def _give_up(self) -> Outcome:

@@ -22,6 +22,7 @@ REST = 2  # after probes fail, this many times their calls pass before the next
 FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double the run's
 UNDERPRICED = 1000  # F at a point that misses a constraint may be too low by this many penalties
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
+LIGHTER_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
 
 
@@ -69,7 +70,7 @@ class Proof(Saved):
     def task(self) -> Task:
         report, target, space = self.lead.report(), self.iterate.target, self.evaluator.space
         proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
-        if proving and report.tangent and report.accuracy <= NEAR * target:
+        if proving and report.tangent and report.accuracy <= LIGHTER_FROM * target:
             space = self.certifier.lighter(self.iterate.y, target)
         return Task(self.gap, space)
 

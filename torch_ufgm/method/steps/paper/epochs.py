@@ -18,6 +18,7 @@ from .restarts import SHRINK, Adaptive, halving
 from .step import Epoch
 
 SMOOTH = 0.08  # below this roughness F counts as smooth at a restart
+COMEBACK = 2  # another kind is asked only when the run is this many times as old as at the handover
 GAP_SHARE = 0.25  # of a proved gap: the least eps while the memory is crowded
 EPOCH = keys("eps L A travelled steps")
 
@@ -31,6 +32,7 @@ class PaperStep(Step):
         self.line_search = LineSearch(self.evaluator, True, self.iterate.scale)
         self.restarts, self.L0 = Adaptive(self.iterate.y.objective), 1.0
         self.monotone = False  # with no memory y can rise, which a fresh start must not cost
+        self.comeback = 0  # the call from which it may hand over again
         self.stepped: Epoch | None = None  # the epoch of the last step, before any restart
         self.stuck = False
 
@@ -61,14 +63,15 @@ class PaperStep(Step):
         else:  # what that trial would gain if L were right
             stride = self.space.divergence(y.x, self.space.mirror(y.x, y.cut.slope, 1 / L))
             eps = max(L * self.evaluator.numbers(stride)[0], iterate.least_eps)
-        iterate.epoch, self.restarts = Epoch.at(y, eps, L), Adaptive(y.objective)
+        iterate.epoch, self.restarts, self.comeback = Epoch.at(y, eps, L), Adaptive(y.objective), 0
 
     def start(self, before: Report) -> None:
         """Go on where the last epoch left off, unless y has since come much closer."""
-        iterate = self.iterate
+        iterate, begun = self.iterate, self.workspace.begun
         eps, y = iterate.epoch.eps, self.evaluator.sharp(iterate.y)
         if not (before.smooth and self.restarts.start - y.objective < eps / 2):
             eps = max(min(eps, before.likely_gap), iterate.least_eps)
+        self.comeback = begun + COMEBACK * (self.evaluator.calls - begun)
         iterate.resume(y, eps)
         self.restarts = Adaptive(y.objective, self.restarts.weight, self.restarts.steps)
 
@@ -84,7 +87,7 @@ class PaperStep(Step):
         tally.backtracks += rejected
         tally.restarts += iterate.epoch.steps < epoch.steps
         self.stepped, self.stuck = epoch, rejected == MAX_BACKTRACKS
-        if self.stuck:
+        if self.stuck or self.evaluator.calls < self.comeback:
             return Reason.NONE
         if not self.assumptions.convex:
             return Reason.NONCONVEX
@@ -162,6 +165,7 @@ class PaperStep(Step):
         super().save(record)
         self.restarts.save(record)
         epoch = self.iterate.epoch
+        record.numbers["descent"]["comeback"] = self.comeback
         # The memory knows points by their identity.
         extra = {"model": epoch.model.numbers(), "v_is_y": epoch.v is epoch.y.x}
         record.numbers["epoch"] = taken(epoch, EPOCH) | extra
@@ -171,6 +175,7 @@ class PaperStep(Step):
     def load(self, record: Record) -> None:
         super().load(record)
         self.restarts.load(record)
+        self.comeback = record.numbers["descent"].get("comeback", 0)
         saved, vectors, y = record.numbers["epoch"], record.vectors, self.iterate.y
         self.iterate.epoch = Epoch.at(y, saved["eps"], saved["L"])
         if self.leads and saved["A"]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...saved import Saved, keys
 from .step import Epoch
@@ -41,12 +41,13 @@ class Adaptive(Saved):
 
     def after(self, epoch: Epoch, least: float) -> Epoch:
         """The epoch to go on with; ``least`` is the smallest eps worth aiming at."""
-        done = epoch.steps >= 2 and epoch.travelled / epoch.A <= epoch.eps / 2
+        eps = max(epoch.eps, GAIN_SHARE * self._gain(epoch))  # raising it keeps the invariant
+        done = epoch.steps >= 2 and epoch.travelled / epoch.A <= eps / 2
         if done and not self.early_A:
             self.early_A, self.early_gain = epoch.A, self._gain(epoch)
         waited = NEARLY * self.weight <= epoch.A or epoch.steps > max(LEAST_WAIT, self.steps)
         if not (done and waited):
-            return epoch
+            return replace(epoch, eps=eps) if eps > epoch.eps else epoch
         # Near a sharp minimum the wait brings nothing, and the next may be shorter.
         in_vain = self._gain(epoch) <= IN_VAIN * self.early_gain
         self.weight = max(self.early_A, epoch.A / SHRINK) if in_vain else epoch.A
