@@ -30,7 +30,6 @@ class Metric:
         self.model = model
         self._gram = model.loss.weight[:0]  # Xᵀ diag(self._gram_weights) X, updated by differences
         self._gram_weights = torch.zeros_like(model.loss.weight)
-        self._kernel: Tensor | None = None  # X Xᵀ, if D is constant on the columns of X
         self.limit, self._shortfalls = FACTOR_LIMIT, 0
         self._zero = model.loss.weight.new_zeros(())
 
@@ -86,21 +85,13 @@ class Metric:
         """By Woodbury's identity, through ``K = W⁻¹ + X D⁻¹ Xᵀ`` on the active rows."""
         model, spread = self.model, self.diagonal.reciprocal()
         slack = (self.curvature * self.weights[rows]).reciprocal_()
-        penalty = model.penalty
-        constant = penalty.l2 and not penalty.kinked and penalty.weights is None
-        if constant and model.X.rows <= FACTOR_LIMIT:
-            if self._kernel is None:
-                self._kernel = model.X.kernel(spread[: model.X.columns])
-            solve, none = self._inverse(self._kernel[rows][:, rows], slack), 0 * self.weights
-
-            def through_all_rows(slope: Tensor) -> Tensor:
-                z = none.index_copy(0, rows, solve(model.scores(spread * slope)[rows]))
-                return spread * (slope - model.back(z))
-
-            return through_all_rows
         X = model.X.take(rows)
         if len(rows) <= self.limit:
-            solve = self._inverse(X.kernel(spread[: X.columns]), slack)
+            kernel = X.kernel(spread[: X.columns])
+            if model.intercept:
+                kernel += spread[-1]
+            kernel.diagonal().add_(slack)
+            solve = inverse(kernel)
             return lambda g: spread * (g - model.back(solve(model.scores(spread * g, X)), X))
         precondition = self._row_preconditioner(X, spread, slack)
 
@@ -117,12 +108,6 @@ class Metric:
             return spread * (slope - model.back(self._iterate(apply, precondition, rhs, done), X))
 
         return iteratively
-
-    def _inverse(self, kernel: Tensor, slack: Tensor) -> Map:
-        if self.model.intercept:
-            kernel += 1 / self.diagonal[-1]
-        kernel.diagonal().add_(slack)
-        return inverse(kernel)
 
     def _row_preconditioner(self, X: Design, spread: Tensor, slack: Tensor) -> Map:
         """Inverts K with only the diagonal kept of all but its leading columns' part."""
