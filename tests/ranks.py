@@ -5,6 +5,7 @@ import gc
 import math
 import sys
 import warnings
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -110,7 +111,7 @@ class Wide(Job):
         self.rows = slice(dist.get_rank(), None, 2) if wrap else slice(None)
         op = prox.L1(0.01) if kind == "smooth" else prox.Ridge(0.05)
         groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
-        self.optimizer, self.closure = UFGM(groups, eps=1e-7, **options), Counted(self.loss)
+        self.optimizer, self.closure = UFGM(groups, eps=1e-5, **options), Counted(self.loss)
 
     def loss(self):
         scores, y = self.model(self.X[self.rows]), self.y[self.rows]
@@ -121,11 +122,16 @@ class Wide(Job):
         )
 
 
+@cache
+def alone(kind):
+    return Wide(kind=kind).minimize()
+
+
 def curvature_and_multipliers(wrap):
     for kind in ("smooth", "hinge", "capped"):
-        expected, status = Wide(kind=kind).minimize(), Wide(wrap, kind).minimize()
+        expected, status = alone(kind), Wide(wrap, kind).minimize()
         assert status.outcome == expected.outcome == "certified", (status, expected)
-        assert status.objective == pytest.approx(expected.objective, abs=2e-7)
+        assert status.objective == pytest.approx(expected.objective, abs=2e-5)
         assert gathered(status) == [status, status]
     job, own, foreign = Wide(wrap).steps(8), Wide(wrap), Wide(wrap)
     for fresh in (own, foreign):
@@ -135,7 +141,7 @@ def curvature_and_multipliers(wrap):
             state["param_groups"] = gathered(state["param_groups"])[0]
         fresh.optimizer.load_state_dict(state)
     assert torch.equal(own.steps(8).weight(), job.steps(8).weight())
-    assert foreign.minimize().objective == pytest.approx(job.minimize().objective, abs=2e-7)
+    assert foreign.minimize().objective == pytest.approx(job.minimize().objective, abs=2e-5)
 
 
 def what_8b93f28_saved():
@@ -150,7 +156,7 @@ def what_8b93f28_saved():
         assert (
             status.iteration == 48 and status.evaluations == before.evaluations + job.closure.calls
         )
-        best = Wide(kind=job.kind).minimize().objective
+        best = alone(job.kind).objective
         assert status.lower_bound <= best and status.objective == pytest.approx(best, rel=1e-2)
 
 

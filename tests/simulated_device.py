@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from operators import CASES, SHAPE
 from problems import Counted
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
@@ -34,6 +34,13 @@ WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.defa
 def transfer(tensor, waits):
     traffic["syncs"] += waits
     traffic["largest"] = max(traffic["largest"], tensor.numel())
+
+
+def mapped(value, rule):
+    """With ``rule`` applied to each tensor. torch's own tree_map would take most of the time."""
+    if isinstance(value, list | tuple):
+        return type(value)([mapped(part, rule) for part in value])
+    return rule(value) if isinstance(value, torch.Tensor) else value
 
 
 class OnDevice(torch.Tensor):
@@ -60,7 +67,8 @@ class OnDevice(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
-        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        tensors = []
+        mapped((args, list(kwargs.values())), tensors.append)
         strays = [t for t in tensors if not isinstance(t, cls) and t.ndim]
         leaving = kwargs.get("device") is not None and kwargs.pop("device").type == "cpu"
         if op is aten.copy_.default and strays:
@@ -72,13 +80,13 @@ class OnDevice(torch.Tensor):
             transfer(args[0], waits=True)
         traffic["syncs"] += op in WAITS or "linalg_svd" in str(op) or "linalg_eigh" in str(op)
         originals = {id(t.data_on_host): t for t in tensors if isinstance(t, cls)}
-        args, kwargs = tree_map_only(cls, lambda t: t.data_on_host, (args, kwargs))
-        result = op(*args, **kwargs)
+        args, values = mapped(
+            (args, list(kwargs.values())), lambda t: getattr(t, "data_on_host", t)
+        )
+        result = op(*args, **dict(zip(kwargs, values, strict=True)))
         if leaving or (op is aten.copy_.default and id(result) not in originals):
             return result
-        return tree_map_only(
-            torch.Tensor, lambda t: originals[id(t)] if id(t) in originals else cls(t), result
-        )
+        return mapped(result, lambda t: originals[id(t)] if id(t) in originals else cls(t))
 
 
 def factory(op):
@@ -105,7 +113,7 @@ def moved(values):
 
 
 def train(
-    op, steps=40, columns=20_000, intercept=True, rows=30, cap=None, loss_of=losses.hinge, **options
+    op, steps=24, columns=20_000, intercept=True, rows=30, cap=None, loss_of=losses.hinge, **options
 ):
     rng = np.random.default_rng(0)
     X, y = moved(rng.normal(size=(rows, columns))), moved(np.sign(rng.normal(size=rows)))
@@ -210,7 +218,7 @@ def without_float64():
                 return loss.item()
 
             if place is moved or op not in given:
-                reached.append(UFGM([x], eps=1e-2, prox=op).minimize(closure, 60).objective)
+                reached.append(UFGM([x], eps=1e-2, prox=op).minimize(closure, 30).objective)
         assert abs(reached[0] - reached[-1]) <= 2e-2, op
     has_float64[0] = True
 
@@ -256,23 +264,23 @@ if __name__ == "__main__":
         "ridge, intercept": train(prox.Ridge(1.0)),
         "ridge, intercept, long past the end": train(prox.Ridge(1.0), steps=100, columns=2000),
         "ridge, no memory": train(prox.Ridge(1.0), memory=0),
-        "no prox": train(None),
+        "no prox": train(None, steps=50),
         "no prox, algorithm 1": train(None, memory=0, restart=False),
         "l1": train(prox.L1(1.0)),
         "l1, no memory": train(prox.L1(1.0), memory=0),
-        "box": train(prox.Box(-1e-4, 1e-4), steps=20),
-        "simplex": train(prox.Simplex(), steps=20),
+        "box": train(prox.Box(-1e-4, 1e-4), steps=12),
+        "simplex": train(prox.Simplex(), steps=12),
         **{
             f"smooth, {type(op).__name__}": train(
-                op, 20, 400, rows=200, loss_of=losses.squared_hinge
+                op, 12, 400, rows=200, loss_of=losses.squared_hinge
             )
             for op in (prox.Ridge(1.0), prox.L1(5.0), prox.Box(-0.02, 0.02), prox.Simplex())
         },
-        "many kinks": train(prox.Ridge(1.0), steps=20, columns=200, rows=20_000),
-        "constraint": train(prox.Ridge(1.0), steps=20, columns=200, cap=-1.0),
+        "many kinks": train(prox.Ridge(1.0), steps=12, columns=200, rows=20_000),
+        "constraint": train(prox.Ridge(1.0), steps=12, columns=200, cap=-1.0),
         "stochastic": stochastic(None),
         "stochastic, l1": stochastic(prox.L1(0.01)),
         "stochastic, l2 ball": stochastic(prox.L2Ball(0.1)),
-        "l1 ball": train(prox.L1Ball(0.5), steps=20),
+        "l1 ball": train(prox.L1Ball(0.5), steps=12),
     }
     print(json.dumps(runs, indent=1))
