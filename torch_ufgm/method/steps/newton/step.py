@@ -22,7 +22,7 @@ from ..base import Reason, Report, Step, Tangent, Task, Workspace
 from .model import Piece, Problem, Solution, Solver
 from .probes import Derivatives, nudges, probe_points
 
-GRACE = 40  # calls, beyond one for each unknown, that the other kinds always get
+GRACE = 20  # calls, beyond one for each unknown, that the other kinds always get
 BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone
 SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
 PROBES_PER_STEP = 8

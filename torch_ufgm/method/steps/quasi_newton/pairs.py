@@ -9,9 +9,6 @@ from ...oracle.evaluator import Oracle
 from ...oracle.memory import Memory
 
 DIAGONAL_JUMP = 1e-4  # one pair may not shrink an entry's curvature further, as rounding could
-# Fitting y gives the shortest sensible steps (0), and fitting s the longest (1). BFGS mends a scale
-# that is too large quickly, and one that is too small slowly, so we lean a little to the second.
-BOLDNESS = 0.25
 
 
 class Pairs:
@@ -71,10 +68,14 @@ class Pairs:
         left = self.total(torch.addmv(alpha, Y, inner, beta=1 / self.shards, alpha=-1))
         return inner.addmv_(S.T, inverse.T.mv(left))
 
-    def learn_diagonal(self, diagonal: Tensor, s: Tensor, y: Tensor) -> Tensor:
-        """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal."""
+    def learn_diagonal(self, diagonal: Tensor, s: Tensor, y: Tensor, boldness: float) -> Tensor:
+        """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal.
+
+        Fitting y gives the shortest sensible steps, and fitting s the longest. ``boldness``, from
+        0 to 1, picks a scale in between.
+        """
         squares, moved = y * y, (s * s).div_(diagonal)
         shortest, longest = self.total(squares.dot(diagonal)), self.total(moved.sum())
-        factor = (shortest * longest).pow_(1 - BOLDNESS).div_(longest).div_(longest)
+        factor = (shortest * longest).pow_(1 - boldness).div_(longest).div_(longest)
         kept = torch.sub(longest, moved, alpha=1 - DIAGONAL_JUMP, out=moved).mul_(factor)
         return squares.addcdiv_(kept, diagonal).reciprocal_()

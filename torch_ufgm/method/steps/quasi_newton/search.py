@@ -21,6 +21,9 @@ MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over 
 PAIRS_WITH_PROX = 8  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
+# BFGS mends a scale that is too large quickly, and one that is too small slowly. A smoothed kink's
+# curvature vanishes when its entry moves on, which leaves the scale too small more often.
+BOLDNESS = {Mode.PLAIN: 0.25, Mode.SMOOTHED: 0.5}
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
 STRETCH = 4  # after a whole step that found no curvature, the next is this many times longer
 MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
@@ -139,7 +142,7 @@ class Search(Saved):
                 self.evaluator.gauge(base, answer, misled=not accepted)
             if accepted:
                 self.rejected, self.predicted_decrease = rejected, promised
-                self._accept(space, answer, t, arriving - leaving + bend, t * t * squared)
+                self._accept(space, mode, answer, t, arriving - leaving + bend, t * t * squared)
                 return True
             share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
             at_the_bottom = not self.stride and promised <= 2 * (base.cut.error + noise)
@@ -155,7 +158,7 @@ class Search(Saved):
         return False
 
     def _accept(
-        self, space: Composite, answer: Answer, t: float, bend: float, squared: float
+        self, space: Composite, mode: Mode, answer: Answer, t: float, bend: float, squared: float
     ) -> None:
         base, point = self.point, answer.point
         stretch, diagonal = STRETCH * self.stretch if t == 1 else 1.0, self.diagonal
@@ -165,7 +168,7 @@ class Search(Saved):
                 y = space.add_ridge(y, answer.move)
             s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend), invert=space.quadratic)
             if self.pairs.added % 2:  # learning from every pair would save no calls
-                diagonal = self.pairs.learn_diagonal(diagonal, s, y)
+                diagonal = self.pairs.learn_diagonal(diagonal, s, y, BOLDNESS[mode])
             self.L, stretch = bend / squared, 1.0
         self.point, self.diagonal, self.stretch, self.stride = (
             point,
