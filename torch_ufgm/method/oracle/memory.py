@@ -88,11 +88,16 @@ class Memory(Saved):
     def _request(self, points: Sequence[Tensor]) -> list[Tensor]:
         """All the products that are wanted, in one pass over the slopes."""
         self._asked = [*points] if self.pull is None else [*points, self.pull]
-        stale = [self.rows[row] for row in self.stale[: self.count].nonzero()[0]]
-        columns, slopes = torch.stack(stale + self._asked).to(self.dtype), self.slopes.T
+        slopes, stale = self.slopes, self.stale[: self.count]
+        if 2 * stale.sum() > self.count:  # a copy of so many rows costs more than their products
+            stale[:] = True
+            groups = [slopes, torch.stack(self._asked).to(self.dtype)]
+        else:
+            rows = [self.rows[row] for row in stale.nonzero()[0]]
+            groups = [torch.stack(rows + self._asked).to(self.dtype)]
         if len(self.spans) == 1:
-            return [columns @ slopes]
-        return [columns[:, span] @ slopes[span] for span in self.spans]
+            return [group @ slopes.T for group in groups]
+        return [group[:, span] @ slopes.T[span] for span in self.spans for group in groups]
 
     def _receive(self, numbers: np.ndarray) -> None:
         k = self.count
