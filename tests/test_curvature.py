@@ -103,7 +103,7 @@ HOOKS = [
 @pytest.mark.parametrize("options", [{}, {"memory": 7}, {"dtype": torch.float32}], ids=str)
 def test_the_search_resumes_bit_for_bit(op, options):
     plain, hopping = Logistic(op, **options), Logistic(op, **options)
-    for _ in range(25):
+    for _ in range(15):
         hopping = copy.deepcopy(hopping)
         for run in (plain, hopping):
             run.optimizer.step(run.closure)

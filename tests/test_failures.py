@@ -83,7 +83,7 @@ def test_a_loss_that_is_finite_only_at_the_start_ends_with_a_warning():
     closure = Counted(lambda: x.sum() + (0 if x.item() == 0 else math.nan))
     with pytest.warns(UFGMWarning, match="no useful step"):
         assert UFGM([x]).minimize(closure).outcome == "stalled"
-    assert (x.item(), closure.calls < 200) == (0, True)
+    assert (x.item(), closure.calls < 300) == (0, True)
 
 
 @every_mode

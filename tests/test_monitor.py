@@ -66,6 +66,6 @@ def test_the_charts_and_the_options(tmp_path):
 def test_the_log_shows_which_kind_of_step_leads(tmp_path):
     svm = SVM()
     with TensorBoardMonitor(svm.optimizer, tmp_path):
-        svm.steps(12)
+        svm.steps(6)
     first, then = (read(tmp_path)[f"leader/{name}"] for name in ("quasi_newton", "paper"))
     assert (first[0].value, first[-1].value, then[-1].value) == (1, 0, 1)

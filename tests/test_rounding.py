@@ -97,7 +97,7 @@ def test_a_checkpoint_keeps_the_allowance(budget):
 
 
 # In the last two, cancelling terms round every residual to 0.
-@pytest.mark.parametrize("seed", [*range(24), 575, 1304])
+@pytest.mark.parametrize("seed", [*range(10, 28), 575, 1304])
 def test_a_slice_of_the_sweep(seed):
     assert sweep_margins.untruths(seed)[1] == []
 

@@ -147,6 +147,8 @@ class Lead(Saved):
     def _check_bounded(self, before: Point) -> None:
         F, finfo = self.iterate.y.F, self.iterate.finfo
         far = self.leader.report().distance * finfo.eps**2 > self.iterate.scale / 4
+        # With a memory, the mirror step can run off while y stays where it is.
+        far = far and self.evaluator.lengths(self.iterate.y.x)[0] * finfo.eps > self.iterate.scale
         if (far and before.F - before.cut.error > F) or -math.sqrt(finfo.max) > F:
             raise RuntimeError(UNBOUNDED.format(F))
 

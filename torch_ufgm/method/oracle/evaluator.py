@@ -254,7 +254,7 @@ class Evaluator(Saved):
             memory.commit(products, cut, point.duals)
             for known in (point, base):
                 if known and any(known.x is center for center in centers):
-                    self._check_cuts(memory, known, point)
+                    self.check_cuts(memory, known, point)
         return Answer(point, leaving, arriving, rest, move)
 
     def _reading(self) -> list[Tensor]:
@@ -270,7 +270,8 @@ class Evaluator(Saved):
             self.overshoot, self.clamped = overshoot, self.clamped or self.oracle.moved(asked.x)
             self.suspect = asked
 
-    def _check_cuts(self, memory: Memory, point: Point, asked: Point) -> None:
+    def check_cuts(self, memory: Memory, point: Point, asked: Point) -> None:
+        """No cut of a convex F is above it at ``point``."""
         k = memory.count
         errors = memory.errors[:k] + point.cut.error
         excess = memory.offsets[:k] + memory.products(point.x).sum(0) - point.F - errors

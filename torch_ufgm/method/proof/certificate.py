@@ -84,10 +84,12 @@ class Certifier:
         memory = self.memory
         if not (memory and memory.count):
             return -math.inf
+        self.evaluator.check_cuts(memory, y, y)  # the subproblem needs those products anyway
         space, w, best = self.lighter(y, target), memory.weights, -math.inf
         last = accuracy <= target
         exact = last and (ball or self.unpenalised or not self.space.quadratic)
         tolerance = EXACT * target if exact else MINOR * max(target, accuracy)
+        far = None
         for length in self._ladder(step, last, ball):
             with np.errstate(all="ignore"):
                 w, above = Subproblem(memory, space, y.x, length).solve(w, tolerance)
@@ -103,8 +105,14 @@ class Certifier:
                 self.duals = memory.mixed_duals(w)
             best, worse = max(best, bound), bound < best
             lost = not above.max() <= max(target, accuracy)  # the solve did not get there
+            far = far if lost else (mix[0].slope, length)
             if worse or lost or y.objective - best <= target:
                 break
+            if best > -math.inf:  # lightening costs more if Ψ is larger at another minimiser
+                space = self.lighter(y, target**2 / (2 * (y.objective - best)))
+        if last and self.needs_dual_feasibility and best == -math.inf and far:
+            # The lighter problem runs off where the cuts leave it room: a call there closes that.
+            self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
 
     def flattest(self, mix: Mix) -> Cut | None:

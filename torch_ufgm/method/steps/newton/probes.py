@@ -56,6 +56,9 @@ class Derivatives:
         # Of two estimates of an entry, that from the longer probe has less rounding.
         weighted = H * size
         mean = ((weighted + weighted.T) / reach).nan_to_num_(0.0)
+        # Their disagreement shows how far below zero an eigenvalue may have been pushed.
+        doubt = ((H - H.T) * size * size.unsqueeze(1).minimum(size)).norm(dim=1) / size.square()
+        mean.diagonal().clamp_min_(0).add_(doubt.nan_to_num(0.0, 0.0))
         return Derivatives(_convex(mean), A, moves[:0], self.done)
 
     def update(
