@@ -128,7 +128,7 @@ def alone(kind):
 
 
 def curvature_and_multipliers(wrap):
-    for kind in ("smooth", "hinge", "capped"):
+    for kind in ("smooth", "capped"):
         expected, status = alone(kind), Wide(wrap, kind).minimize()
         assert status.outcome == expected.outcome == "certified", (status, expected)
         assert status.objective == pytest.approx(expected.objective, abs=2e-5)

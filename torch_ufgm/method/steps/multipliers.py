@@ -48,7 +48,8 @@ class MultiplierStep(QuasiNewtonStep):
         return super().suits(reason, before) and allowed and terms.usable and needed
 
     def start(self, before: Report) -> None:
-        super().start(before)
+        self.evaluator.roughness = 0.0
+        self.search.start(self.iterate.y, before.L, self.MODE)
         self.begun, self.setbacks, self.terms.moved = self.evaluator.calls, 0, True
 
     def report(self) -> Report:

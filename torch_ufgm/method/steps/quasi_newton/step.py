@@ -37,7 +37,10 @@ class QuasiNewtonStep(Step):
 
     def start(self, before: Report) -> None:
         self.evaluator.roughness = 0.0
-        self.search.start(self.iterate.y, before.L, self.MODE)
+        # Beside a memory L can be far too small, and the accuracy tells what a step should gain.
+        y, L = self.iterate.y, before.L
+        L = max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * before.accuracy))
+        self.search.start(y, L, self.MODE)
 
     def advance(self, task: Task) -> Reason:
         search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
