@@ -166,5 +166,5 @@ def test_the_search_comes_back_to_a_loss_that_looked_like_a_kink_from_afar(seed)
     y, v = np.sign(X[:, 0] + rng.normal(size=200)), cp.Variable(30)
     optimum = solve(cp.sum(cp.logistic(cp.multiply(-y, X @ v))))
     Z, w = torch.tensor(X * y[:, None] * np.logspace(0, 8, 30)), parameter(np.zeros(30))
-    status = UFGM([w]).minimize(Counted(lambda: torch.nn.functional.softplus(-Z @ w).sum()), 2500)
+    status = UFGM([w]).minimize(Counted(lambda: torch.nn.functional.softplus(-Z @ w).sum()), 500)
     assert status.objective < optimum + 1e-6

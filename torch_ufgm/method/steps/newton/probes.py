@@ -92,10 +92,12 @@ def _convex(H: Tensor) -> Tensor:
     return vectors * values.clamp_min(0) @ vectors.T
 
 
-def nudges(x: Tensor, precision: float, length: float) -> Tensor:
+def nudges(x: Tensor, precision: float, length: float, units: Tensor) -> Tensor:
+    """``units`` is each entry's natural size where an earlier Hessian has shown it, or zero."""
     size = x.abs()
     typical = size.masked_fill(size == 0, torch.nan).nanmedian().maximum(size.mean() / 8)
-    return precision**OWN * size + precision**TYPICAL * typical.nan_to_num(length / len(x) ** 0.5)
+    typical = units.maximum(typical.nan_to_num(length / len(x) ** 0.5))
+    return precision**OWN * size + precision**TYPICAL * typical
 
 
 def probe_points(space: Composite, x: Tensor, nudge: Tensor, entries: range) -> list[Tensor]:

@@ -108,7 +108,7 @@ class NewtonStep(Step):
         self.base = self._seen(self.evaluator.value(before.point.x, mode=mode))
         self.accuracy, self.at_probes, self.L = before.accuracy, before.likely_gap, before.L
         self.diagonal, self.room = torch.full_like(before.point.x, 1 / before.L), None
-        self.rejected = 0
+        self.units, self.rejected = torch.zeros_like(self.diagonal), 0
         self.model, self.calm, self.damping, self.distance = None, 0, 0.0, 0.0
 
     def stop(self) -> None:
@@ -217,7 +217,7 @@ class NewtonStep(Step):
         base, model = self.base, self.model
         assert base and model
         x, slope = base.point.x, base.point.cut.slope
-        nudge = nudges(x, self.evaluator.oracle.precision, self.iterate.scale)
+        nudge = nudges(x, self.evaluator.oracle.precision, self.iterate.scale, self.units)
         entries = range(model.done, min(model.done + PROBES_PER_STEP, len(x)))
         for point in probe_points(self.space, x, nudge, entries):
             if not self._sound(call := self._call(point, base.alpha)):
@@ -257,6 +257,9 @@ class NewtonStep(Step):
         # Damping shortens the steps, and with them the gains that they predict.
         reached = max(self.accuracy, goal)
         worth_it = reached < PROGRESS * self.at_probes and self.damping < 1
+        # Over such a move, an entry's curvature alone would change the objective by its own size.
+        units = (abs(base.point.objective) / model.H.diagonal()).sqrt().to(self.units)
+        self.units = units.nan_to_num(0.0, 0.0)
         self.model, self.at_probes, self.rejected = None, reached, 0
         return worth_it
 
@@ -348,7 +351,7 @@ class NewtonStep(Step):
                 [*described(kink), span.start, span.stop, list(shape), place]
                 for kink, span, shape, place in self.pieces
             ]
-            record.own["newton"] = [base.point.duals, self.room, *base[1:]]
+            record.own["newton"] = [base.point.duals, self.room, self.units, *base[1:]]
         if model := self.model:
             record.numbers[self.SECTION]["done"] = model.done
             record.own["derivatives"] = [model.H, model.A, model.moves]
@@ -357,7 +360,7 @@ class NewtonStep(Step):
         super().load(record)
         saved, vectors = record.numbers.get(self.SECTION, {}), record.vectors
         if self.leads:
-            duals, self.room, *rest = record.own["newton"]
+            duals, self.room, self.units, *rest = record.own["newton"]
             self.base = Base(
                 Point.restored(saved["point"], vectors["origin"], vectors["v"], duals), *rest
             )
