@@ -56,7 +56,7 @@ class Run:
         if terms.rows.promised and self.evidence.look():
             proof.best = -math.inf  # there is no optimum to be close to
             return Outcome.INFEASIBLE
-        return self.ending.decide(so_far)
+        return self.ending.decide(so_far, self.pricing.insist)
 
     def _parts(self) -> list[Saved]:
         oracle = self.context.evaluator, self.context.assumptions

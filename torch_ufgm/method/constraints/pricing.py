@@ -16,14 +16,16 @@ TOO_HIGH = 64  # and all are set anew once each is this many times its multiplie
 RISE = 8  # with no multipliers to follow, they rise by this factor
 STUCK = 100  # while the penalty is this many times the accuracy that was reached,
 RUNAWAY = 4  # or the violation this many times the largest so far
+MOST_INSISTED = 6  # times that they rise twice over, where the run would give up
 
 
 class Pricing(Saved):
-    SECTION, KEYS = "prices", keys("stale record")
+    SECTION, KEYS = "prices", keys("stale record insisted")
 
     def __init__(self, lead: Lead) -> None:
         self.lead, self.iterate, self.evaluator = lead, lead.iterate, lead.evaluator
         self.stale = False  # the iterates have not been evaluated at the present prices
+        self.insisted = 0
         self.record = self.evaluator.terms.rows.length  # the largest distance at a rise
 
     def adjust(self) -> bool:
@@ -35,11 +37,20 @@ class Pricing(Saved):
                 if pressure > 1 or 0 < pressure < 1 / TOO_HIGH:
                     self._follow(point, lower=pressure <= 1)
             elif self._too_low(point, report.accuracy):
-                self._raise(point)
+                self._raise(point, RISE)
         if changed := self.stale:
             self.lead.reprice(self.evaluator.value(self.iterate.y.x, remember=True))
             self.stale = False
         return changed
+
+    def insist(self) -> bool:
+        """The run would give up with a constraint missed. Whether higher prices are worth a try."""
+        y = self.iterate.y
+        if self.iterate.feasible or self.insisted >= MOST_INSISTED or not self._in_range(y):
+            return False
+        self.insisted += 1
+        self._raise(y, RISE**2)
+        return True
 
     def _in_range(self, point: Point) -> bool:
         """Whether the penalty is above its rounding, and far from overflow once it is squared."""
@@ -70,10 +81,10 @@ class Pricing(Saved):
         stays = named.penalty > STUCK * accuracy or accuracy <= noise
         return stays or named.distance > RUNAWAY * self.record
 
-    def _raise(self, point: Point) -> None:
+    def _raise(self, point: Point, factor: float) -> None:
         rows = self.evaluator.terms.rows
         self.evaluator.value(point.x)
         self.stale, self.record = True, max(self.record, point.named.distance)
         for place, seen in rows.seen.items():
             price = rows.price(place, seen.excess)
-            rows.prices[place] = price.where(seen.misses.amax() == 0, RISE * price)
+            rows.prices[place] = price.where(seen.misses.amax() == 0, factor * price)

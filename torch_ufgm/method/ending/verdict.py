@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -64,7 +65,8 @@ class Ending(Saved):
         mixed = memory.mixed_duals(memory.weights) if memory else None
         return self.iterate.y.duals if mixed is None else mixed
 
-    def decide(self, so_far: Outcome) -> Outcome:
+    def decide(self, so_far: Outcome, last_resort: Callable[[], bool]) -> Outcome:
+        """``last_resort`` is tried before giving up, and says whether it has changed anything."""
         calls = self.evaluator.calls
         if self.proof.suffices and so_far is Outcome.CERTIFIED:
             return so_far
@@ -74,7 +76,9 @@ class Ending(Saved):
             return Outcome.CERTIFIED
         if self._goes_on(calls):
             return Outcome.RUNNING
-        return so_far if so_far in GIVEN_UP else self._give_up()
+        if so_far in GIVEN_UP:
+            return so_far
+        return Outcome.RUNNING if last_resort() else self._give_up()
 
     def _goes_on(self, calls: int) -> bool:
         report, progress, goal = self.lead.report(), self.progress, self.iterate.goal

@@ -40,22 +40,23 @@ def minimise(problem: Round, most: int) -> tuple[int, float]:
         steps += 1
         if not (decrement := problem.linearise()) > 0:
             break
-        if not (t := problem.move(_line_search(problem.rise(), decrement), decrement)):
+        t, level = _line_search(problem.rise(), decrement)
+        if not (t := problem.move(t, decrement)):
             break
         charge, unseen = problem.charge(), unseen + (decrement <= problem.rounding())
         # After a short step the active rows have changed, and the decrement says less.
-        if decrement <= (charge if t > 2 / 3 else charge / 100) or unseen > UNSEEN:
+        if decrement <= (charge if t > 2 / 3 else charge / 100) or unseen > UNSEEN or not level:
             break
     return steps, charge
 
 
-def _line_search(rise: Callable[[float], float], decrement: float) -> float:
-    """About the best step length, by the secant method on the slope."""
+def _line_search(rise: Callable[[float], float], decrement: float) -> tuple[float, bool]:
+    """About the best step length, by the secant method; and False if rounding hides that."""
     low, low_slope, high, high_slope, t = 0.0, -decrement, math.inf, 0.0, 1.0
     for _ in range(SLOPES):
         slope = rise(t) - decrement
         if not abs(slope) > LEVEL * decrement:
-            break
+            return t, True
         if slope < 0:
             low, low_slope, high_slope = t, slope, high_slope / 2
         else:
@@ -64,7 +65,7 @@ def _line_search(rise: Callable[[float], float], decrement: float) -> float:
             t *= decrement / max(decrement + slope, decrement / 4)
         else:
             t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
-    return t
+    return t, False
 
 
 def inverse(matrix: Tensor) -> Callable[[Tensor], Tensor]:
