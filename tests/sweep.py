@@ -172,6 +172,7 @@ def untruths(seed):
     noise = torch.finfo(trial.dtype).eps * (abs(optimum) + trial.cancels + abs(trial.offset))
     expected = ("UFGM ended on its budget", "UFGM ended stalled", "The target is large")
     expected += ("The run ended with a constraint missed",) * (status.violation > target / 10)
+    expected += ("A constraint is met only to",) * (status.violation > 1e-3)
     found = {
         "a false bound": status.lower_bound / trial.scale - trial.offset > optimum + slack,
         "a false gap": gap > status.gap / trial.scale + slack,

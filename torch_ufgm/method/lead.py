@@ -96,7 +96,7 @@ class Lead(Saved):
         A nonconvex F can lie under a cut just beyond y, where no step with that cut ever looks.
         """
         y, report = self.iterate.y, self.report()
-        if (memory := self.evaluator.memory) and not report.smooth:
+        if (memory := self.evaluator.memory) and not (report.smooth and report.tangent):
             self.iterate.offer(self.assumptions.probe(y, doubt, 1 / report.L))
             if y.objective - self.iterate.y.objective > doubt:
                 memory.clear()

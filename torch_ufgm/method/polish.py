@@ -18,6 +18,8 @@ def polish(run: Run) -> None:
     y, target = run.y, iterate.target
     if run.evidence.infeasible or not (run.tally.outcome is Outcome.RUNNING or iterate.feasible):
         return  # the ending has spoken of this point's violation
+    if not run.context.assumptions.convex_domain:
+        return  # y is a projection's output already
     certified = run.tally.outcome is Outcome.CERTIFIED
     assumptions, gap = run.context.assumptions, run.proof.gap
     measured = run.tally.outcome is not Outcome.BUDGET and gap < math.inf

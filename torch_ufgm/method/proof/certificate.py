@@ -150,9 +150,8 @@ class Certifier:
         # Levelling shifts the other slopes. Beside a norm, they must stay in its dual set.
         settled = LIGHTENING * target
         if self.needs_dual_feasibility:
-            settled *= (
-                min(settled / (abs(point.F) + abs(point.psi) + target), 1) / self.intercepts.count
-            )
+            share = min(settled / (abs(point.F) + abs(point.psi) + target), 1)
+            settled *= MINOR * share / self.intercepts.count
         return self._best(
             [], self.intercepts.level_by_probes(tangent, target, settled), point.x, 1.0, None
         )
