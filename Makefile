@@ -12,11 +12,11 @@ demo: .venv/has-sklearn
 	$(BIN)/python examples/train_svm.py
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # A download of several gigabytes, so CI leaves it out.
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4
+	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

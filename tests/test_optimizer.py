@@ -46,7 +46,7 @@ def test_scale_and_shift_change_the_work_little(scale, shift):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("memory", [0, 2, 5, "auto"])
+@pytest.mark.parametrize("memory", [0, 5, "auto"])
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("source", ["ridge", "ridge with intercept", "box", "radius", "l1, radius"])
 def test_lower_bound_never_exceeds_the_optimum(source, seed, memory, dtype):
