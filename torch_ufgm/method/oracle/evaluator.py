@@ -19,7 +19,7 @@ from .terms import Mode, Terms
 
 DOUBTED = 64  # shortfalls, by which a cut is lowered if the gradient may have been rescaled by hand
 ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness,
-ROUGHEST = 2 / 3  # in which a trial counts for at most this, so that two odd ones decide nothing
+ROUGHEST = 0.55  # in which no trial counts for much more than a kink, so two odd ones cannot decide
 FAILURE_CALLS = 16  # the span of the running share of trials that fail close by:
 CLOSE_BY = 1e-4  # within this share of x's length, or of 1. A long step may well leave a domain
 
