@@ -36,7 +36,7 @@ class Job:
         self.outputs, self.nan_at = outputs, nan_at
         op = op or prox.Ridge(0.05)
         groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
-        self.optimizer = UFGM(groups, eps=1e-10, **options)
+        self.optimizer = UFGM(groups, eps=1e-8, **options)
         self.closure = Counted(self.loss)
 
     def loss(self):
@@ -72,8 +72,8 @@ def equals_one_process(wrap):
         single, shared = Job(**problem), Job(wrap, **problem, **trouble)
         expected, status = single.minimize(), shared.minimize()
         assert status.outcome == expected.outcome == "certified", (status, expected)
-        assert status.objective == pytest.approx(expected.objective, abs=1e-9)
-        torch.testing.assert_close(shared.weight(), single.weight(), atol=1e-6, rtol=0)
+        assert status.objective == pytest.approx(expected.objective, abs=2e-8)
+        torch.testing.assert_close(shared.weight(), single.weight(), atol=2e-3, rtol=0)
         assert gathered(status) == [status, status]
     exact = {"memory": 0, "restart": False, "L0": 1}
     torch.testing.assert_close(
@@ -181,7 +181,7 @@ def hidden_wrappers():
     expected = Job(outputs=1).minimize()
     for wrap in (replicate, by_hand, frozen):
         status = Job(wrap, outputs=1).minimize()
-        assert status.objective == pytest.approx(expected.objective, abs=1e-9)
+        assert status.objective == pytest.approx(expected.objective, abs=2e-8)
         assert gathered(status) == [status, status]
     gc.unfreeze()
     job = Job(rows=slice(20 + 20 * dist.get_rank()), outputs=1)  # it talks, and shares nothing

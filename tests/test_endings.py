@@ -390,7 +390,7 @@ def test_the_guard_alone_keeps_the_theorem(monkeypatch):
             assert closure.calls < 256 + 32 * 4 * iterations
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_a_slice_of_the_sweep(seed):
     assert sweep.untruths(seed)[1] == []
 

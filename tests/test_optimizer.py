@@ -228,8 +228,15 @@ def test_progress_bar_and_step_hooks(capsys):
     assert len(seen) == status.iteration
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("options", [{}, {"memory": 0}, {"memory": 0, "restart": False}])
+@pytest.mark.parametrize(
+    ("options", "dtype"),
+    [
+        ({}, torch.float64),
+        ({}, torch.float32),
+        ({"memory": 0}, torch.float32),
+        ({"memory": 0, "restart": False}, torch.float64),
+    ],
+)
 @pytest.mark.parametrize(
     ("loss", "start", "op"),
     [

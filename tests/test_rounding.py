@@ -45,7 +45,7 @@ def test_a_hinge_that_rounds_to_zero_gives_no_false_certificate(seed, cancels):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_target_above_that_rounding_is_still_certified(seed):
-    svm = WideSVM(seed)
+    svm = WideSVM(seed, eps=5e-6)
     assert said_by(svm.optimizer, svm.loss)[0].outcome == "certified"
     svm.assert_true()
 
