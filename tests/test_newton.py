@@ -154,3 +154,10 @@ def test_a_curve_fit_is_not_certified_at_a_local_minimum():
     assert (
         status.outcome != "certified" and "not convex" in said and "probably met" not in str(status)
     )
+
+
+def test_a_flat_direction_does_not_carry_the_model_away():
+    """Goffin's function is 0 along a whole line, on which the probes' rounding makes a slope."""
+    x = parameter(np.arange(1, 51) - 25.5)
+    status = UFGM([x]).minimize(Counted(lambda: 50 * x.max() - x.sum()), 600)
+    assert status.objective <= 1e-6

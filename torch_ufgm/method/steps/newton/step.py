@@ -308,9 +308,11 @@ class NewtonStep(Step):
             slope_change -= problem.A.T.mv(trial.weight * (trial.alpha - base.alpha))
             model.update(d, slope_change, trial.r - base.r, solution.metric)
         if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
-            # Where a model that has never failed does so on a lighter Ψ, that has no minimiser.
-            self.lightens &= space is self.space or self.damping > 0
-            self.damping = max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0))
+            # A lighter Ψ that spoils a solved model, or fails twice, has no minimiser.
+            self.lightens &= space is self.space or not (self.calm or self.rejected)
+            # Along a flat direction, the probes' rounding alone can make a model unbounded.
+            least = math.sqrt(torch.finfo(d.dtype).eps)
+            self.damping = max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0), least)
             self.calm = 0
             self.context.tally.backtracks += 1
             return
