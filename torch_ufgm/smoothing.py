@@ -36,13 +36,12 @@ class Interval:
 
     def value(self, r: Tensor) -> Tensor:
         r = self.past_tube(r)
-        usual = not isinstance(self.upper, Tensor) and self.upper == 1 and self.lower in (-1, 0)
-        if usual and not self.softness:  # the same in one pass
-            return r.abs() if self.lower else r.relu()
-        if not self.softness:
-            return torch.maximum(self.lower * r, self.upper * r)
-        alpha = clip(r / self.softness, self.lower, self.upper)
-        return alpha * (r - self.softness / 2 * alpha)
+        if self.softness:
+            alpha = clip(r / self.softness, self.lower, self.upper)
+            return alpha * (r - self.softness / 2 * alpha)
+        if not isinstance(self.upper, Tensor) and self.upper == 1 and self.lower in (-1, 0):
+            return r.abs() if self.lower else r.relu()  # the usual kinks take one pass
+        return torch.maximum(self.lower * r, self.upper * r)
 
     def subgradient(self, r: Tensor) -> Tensor:
         r = self.past_tube(r)

@@ -83,10 +83,10 @@ class Composite:
         return self.curvature or 0.0 if self._ridges is None else self._ridges
 
     def add_ridge(self, total: Tensor, d: Tensor) -> Tensor:
-        """Add that times d, in place."""
+        """``total`` plus that times d."""
         if isinstance(lam := self.ridges(d), Tensor):
-            return total.addcmul_(lam, d)
-        return total.add_(d, alpha=lam) if lam else total
+            return total.addcmul(lam, d)
+        return total.add(d, alpha=lam) if lam else total
 
     def pull(self, like: Tensor) -> Tensor | None:
         """The linear term of shifted ridges, if there are any."""

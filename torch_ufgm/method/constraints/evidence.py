@@ -76,7 +76,8 @@ class Evidence(Saved):
         finally:
             rows.waived = False
         # Wolfe's method: add the cut from a little way downhill, and mix for the shortest slope.
-        cuts = [self.certifier.flattest(report.mix) or report.mix.cut if report.mix else point.cut]
+        mix = report.mix
+        cuts = [(self.certifier.flattest(mix) or mix.cut) if mix else point.cut]
         for _ in range(REFINEMENTS):
             if self._clear_radius(cut := self._shortest(cuts), alone, size) > self.far * size:
                 return True

@@ -36,12 +36,11 @@ def with_ridge(
     space: Composite, pairs: Pairs, diagonal: Tensor, x: Tensor, g: Tensor, t: float
 ) -> Proposal:
     """Where Ψ is quadratic it joins F, and the step is that of plain L-BFGS, times t."""
-    lam, pull = space.ridges(x), pairs.memory.pull
-    slope = g.addcmul(lam, x) if isinstance(lam, Tensor) else g.add(x, alpha=lam) if lam else g
+    slope, pull = space.add_ridge(g, x), pairs.memory.pull
     slope = slope if pull is None else slope - pull
     step = pairs.newton_step(slope, diagonal)
     step = step if t == 1 else step.mul_(t)
-    bend = [] if space.curvature is not None else [(lam * step).dot(step)]
+    bend = [] if space.curvature is not None else [(space.ridges(x) * step).dot(step)]
     return Proposal(x - step, slope, [step.dot(step), *bend])
 
 

@@ -167,7 +167,7 @@ class Search(Saved):
             if space.quadratic:
                 y = space.add_ridge(y, answer.move)
             s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend), invert=space.quadratic)
-            if self.pairs.added % 2:  # learning from every pair would save no calls
+            if self.pairs.added % 2:  # learning from every pair would save few calls
                 diagonal = self.pairs.learn_diagonal(diagonal, s, y, BOLDNESS[mode])
             self.L, stretch = bend / squared, 1.0
         self.point, self.diagonal, self.stretch, self.stride = (
