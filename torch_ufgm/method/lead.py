@@ -116,8 +116,8 @@ class Lead(Saved):
         """For good: the cuts that came from the multipliers cannot be trusted."""
         if self.evaluator.memory:
             self.evaluator.memory.clear()
-        self.evaluator.terms.distrust()
         self._hand_to(self.paper)
+        self.evaluator.terms.distrust()
         self.iterate.resume(self.evaluator.sharp(self.iterate.y))
 
     def _successor(self, reason: Reason, before: Report) -> Step | None:
