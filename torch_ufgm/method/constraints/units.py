@@ -115,8 +115,10 @@ def _distance_to_go(
     room = joined([seen.excess.abs() / norms[place] for place, seen in start.items()])
     violated = joined([seen.misses for seen in start.values()]) > 0
     unmoved = (misses.isnan() & violated).any().to(room)
-    nearest = room.nan_to_num(math.inf).masked_fill(room == 0, math.inf).amin().nan_to_num(0, 0)
-    numbers = torch.stack([misses.nan_to_num(0.0).norm(), nearest, unmoved])
+    # A bound that should be zero is often left at the rounding of the others.
+    blur = math.sqrt(evaluator.oracle.precision) * room.nan_to_num(0.0).amax().clamp_max(length)
+    nearest = room.where(room > blur, math.inf).amin().nan_to_num(0, 0)
+    numbers = torch.stack([misses.where(misses > blur, 0.0).norm(), nearest, unmoved])
     far, near, lost = evaluator.numbers(evaluator.oracle.largest(numbers))
     # A violated row that did not change may have lost its change to rounding: look `further`.
     return max(size, far, further if lost and not far else 0.0) or near or length
