@@ -218,7 +218,7 @@ def test_a_run_goes_on_once_an_impossible_constraint_is_loosened():
     assert solve(optimizer, lambda: ball(x, 1.0))[0].objective == pytest.approx(17, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", [*range(11, 20), 21, 31, 42])
+@pytest.mark.parametrize("seed", [*range(11, 20), 21, 31, 42, 724, 746])
 def test_a_slice_of_the_random_trees(seed):
     assert trees.untruths(seed)[1] == []
 
@@ -233,3 +233,37 @@ def test_a_start_that_is_nearly_zero_says_nothing_of_the_units(start):
         return loss
 
     assert UFGM([x]).minimize(closure).objective == pytest.approx(16.0, abs=1e-4)
+
+
+@pytest.mark.parametrize("n", [20, 3000])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("kind", ["box", "simplex", "balls"])
+def test_a_narrow_conflict_is_found_early_at_any_size(kind, dtype, n):
+    x, radius = zeros(n, dtype), 0.99 * n**0.5
+    hook, rule = {
+        "box": (prox.Box(-1, 1), lambda: constraints.at_least(x.sum(), 1.01 * n)),
+        "simplex": (prox.Simplex(), lambda: constraints.at_most(x, 0.9 / n)),
+        "balls": (None, lambda: sum(constraints.at_most((x + c).norm(), radius) for c in (1, -1))),
+    }[kind]
+    center = torch.linspace(-1, 1, n, dtype=dtype)
+    status, _ = solve(UFGM([x], prox=hook), lambda: (x - center).square().mean() + rule())
+    assert status.outcome == "infeasible" and status.evaluations < 600
+
+
+def test_the_tangents_of_a_hollow_set_are_no_evidence():
+    """Only x[0] can leave the ball, and it starts out the wrong way."""
+    x = torch.full((200,), 0.1, dtype=torch.float64, requires_grad=True)
+    center = torch.linspace(-1, 1, 200, dtype=torch.float64)
+
+    def loss():
+        caps = constraints.at_most(x, 1e-3) + constraints.at_most(x[1:].abs(), 0.1)
+        return (x - center).square().mean() + constraints.at_least(x @ x, 8e4) + caps
+
+    status, _ = solve(UFGM([x]), loss)
+    assert status.outcome not in ("infeasible", "certified")
+
+
+def test_a_bound_at_the_rounding_of_the_others_says_nothing_of_the_units():
+    x, bounds = zeros(2), torch.tensor([-1e-14, 2.0], dtype=torch.float64)
+    status, _ = solve(UFGM([x]), lambda: (x - C).square().sum() + constraints.at_most(x, bounds))
+    assert status.objective == pytest.approx(13, abs=1e-4) and status.evaluations < 100

@@ -21,7 +21,7 @@ class Run:
         self.context, self.tally, self.iterate = context, context.tally, Iterate(context, y, scale)
         self.lead = Lead(context, self.iterate)
         self.pricing, self.proof = Pricing(self.lead), Proof(self.lead)
-        self.evidence = Evidence(self.lead, self.proof.certifier)
+        self.evidence = Evidence(self.lead)
         self.ending = Ending(self.proof, cold=not self.tally.iteration)
 
     @property

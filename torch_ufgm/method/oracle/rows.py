@@ -7,6 +7,8 @@ above its row's multiplier. F only ranks points: a cut holds on the feasible set
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -43,7 +45,16 @@ class Rows(Saved):
         self.seen: dict[int, Seen] = {}  # and those that its backward pass reached
         self.bounds: dict[int, float | Tensor] = {}  # as the closure last gave them
         self.shapes: list[list[int]] = []
-        self.waived = False  # the call that is running shows the objective alone
+        self.forced: dict[int, Tensor] | None = None  # multipliers that replace the run's own
+
+    @contextmanager
+    def forcing(self, multipliers: dict[int, Tensor]) -> Iterator[None]:
+        """For plain calls whose value is the objective alone. Rows that are left out get zeros."""
+        self.forced = multipliers
+        try:
+            yield
+        finally:
+            self.forced = None
 
     def next_place(self) -> int:
         self.promised += 1
@@ -59,9 +70,15 @@ class Rows(Saved):
         return self._of(self.norms, place, like, 1.0)
 
     def price(self, place: int, like: Tensor) -> Tensor:
-        if self.waived:
+        if self.forced is not None:
             return torch.zeros_like(like)
         return self._of(self.prices, place, like, self.slope)
+
+    def plain_multipliers(self, place: int, misses: Tensor) -> Tensor:
+        """For a call that is not smoothed. An equality's ``misses`` have signs."""
+        if self.forced is not None:
+            return self._of(self.forced, place, misses, 0.0)
+        return self.price(place, misses) * misses.sign()
 
     def summary(self) -> tuple[Tensor, Tensor]:
         """Of the call that has just ended: its ``level``, and the maxima in a ``Reading``."""

@@ -180,7 +180,8 @@ class Terms(Saved):
         if self.smoothed and (term := self._next_term(argument, spread)):
             pull, earned, cost = self._choose(term, argument)
         else:
-            pull, earned, cost = price * (r if equality else misses).sign(), penalty, self.zero
+            pull = rows.plain_multipliers(place, r if equality else misses)
+            earned, cost = penalty, self.zero
         self._sums.append(torch.stack([penalty, earned, cost, penalty, self.zero]))
         rows.seen[place] = Seen(r, misses, pull, equality, (weight == 0).to(r.device))
         return pull

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..composite import Composite
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Cut, Point
-from ..steps.base import Mix, Tangent
+from ..steps.base import Tangent
 from ..steps.paper.subproblem import Subproblem
 from ..tolerances import MINOR, MOST_UNKNOWNS, ROUNDINGS
 from .free import FreeEntries
@@ -114,15 +114,6 @@ class Certifier:
             # The lighter problem runs off where the cuts leave it room: a call there closes that.
             self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
-
-    def flattest(self, mix: Mix) -> Cut | None:
-        """The memory's mix for a far longer step than the method's, which leaves least slope."""
-        if not (memory := self.memory) or not memory.count:
-            return None
-        with np.errstate(all="ignore"):
-            subproblem = Subproblem(memory, self.space, mix.y.x, FARSIGHT**2 * mix.reach)
-            w, _ = subproblem.solve(memory.weights, EXACT * mix.accuracy)
-        return memory.mix(w) if np.isfinite(w).all() else None
 
     def _ladder(self, step: float, last: bool, ball: Ball) -> list[float]:
         """The mirror steps whose mixes are tried.
