@@ -54,19 +54,22 @@ def _line_search(rise: Callable[[float], float], decrement: float) -> tuple[floa
     """About the best step length, by the secant method; and False if rounding hides that."""
     low, low_slope, high, high_slope, t = 0.0, -decrement, math.inf, 0.0, 1.0
     for _ in range(SLOPES):
-        slope = rise(t) - decrement
+        slope, foot = rise(t) - decrement, 0.0
         if not abs(slope) > LEVEL * decrement:
             return t, True
         if slope < 0:
-            low, low_slope, high_slope = t, slope, high_slope / 2
+            low, low_slope = t, slope
         else:
+            if high_slope > slope:  # a stiff kink is a straight wall, and two points show its foot
+                foot = t - slope * (high - t) / (high_slope - slope)
             high, high_slope = t, slope
         if high == math.inf:
             t *= decrement / max(decrement + slope, decrement / 4)
+        elif foot > low:
+            t = foot
         else:
-            t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
+            t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.25), 0.9)
     return t, False
-
 
 def inverse(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """Solves with a positive definite matrix, whose diagonal is raised if rounding hides that."""
