@@ -18,13 +18,15 @@ from torch import Tensor
 from ....prox.block import Block
 from ....smoothing import Interval, Kink
 from ...composite import Composite
+from ...oracle.rows import joined
+from ...tolerances import ROUNDINGS
 from .semismooth import inverse, minimise
 
 EQUILIBRATIONS = 8  # rounds of Ruiz's scaling of A's rows and columns
 MOST_STEPS, ROUND_STEPS = 500, 40  # Newton steps in all, and in one round
 QUICK, GROWTH = 10, 4  # after a round of at most so many steps, σ grows by this factor
 STIFFEST = 1e-4  # over the machine epsilon: the largest σ, as a multiple of the first
-PROXIMAL = 1e-4  # of the first σ: the first weight on x's own move, which keeps an LP solvable
+PROXIMAL = 1e-3  # of the first σ: the first weight on x's own move, which keeps an LP solvable
 IN_VAIN = 6  # rounds at an unchanged σ that may fail to halve the residual
 
 
@@ -35,6 +37,9 @@ class Piece(NamedTuple):
     span: slice
     shape: torch.Size
     place: int | None  # if it is a constraint
+
+    def part(self, rows: Tensor) -> Tensor:
+        return rows[self.span] if len(self.shape) == 1 else rows[self.span].view(self.shape)
 
 
 class Problem(NamedTuple):
@@ -118,6 +123,7 @@ class Solver:
             torch.zeros_like(H),
             0 * rows,
         )
+        self.least = -problem.limit
         self._stiffen(1.0)
         self.normal_center = self._normal(-problem.gradient / self.metric)[0]
 
@@ -125,29 +131,30 @@ class Solver:
         self.stiffness = stiffness
         self.sigma, self.kappa = stiffness * self.first_sigma, stiffness * self.first_kappa
         self.rho = self.metric * (PROXIMAL / stiffness)
+        self.sigmas = [p.part(self.sigma) for p in self.problem.pieces]
+        self.steps = [self._step_of(block) for block in self.hooks]
 
     def _alpha(self, u: Tensor) -> Tensor:
         parts = [
-            p.kink.maximiser(u[p.span].view(p.shape), self.sigma[p.span].view(p.shape)).flatten()
-            for p in self.problem.pieces
+            p.kink.maximiser(p.part(u), sigma)
+            for p, sigma in zip(self.problem.pieces, self.sigmas, strict=True)
         ]
-        return torch.cat(parts).clamp_(-self.problem.limit, self.problem.limit) if parts else u
+        return joined(parts).clamp(self.least, self.problem.limit) if parts else u
 
     def _step_of(self, block: Block) -> Tensor:
-        kappa = self.kappa[block.span]
+        """A user's own prox expects the parameters' precision."""
+        kappa = self.kappa[block.span].to(self.kappa.dtype if block.trusted else self.problem.dtype)
         return (kappa.view(block.shape) if block.separable else kappa[0]).reciprocal()
+
+    def _prox(self, z: Tensor) -> Tensor:
+        p = z.clone() if self.hooks else z
+        for block, step in zip(self.hooks, self.steps, strict=True):
+            block.part(p).copy_(block.prox(block.part(z).to(step.dtype), step))
+        return p
 
     def _normal(self, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Ψ's multiplier at ``x + d``, and the input and the output of the prox that gives it."""
-        z = self.problem.x + d
-        if not self.hooks:
-            return self.normal_center, z, z
-        z += (self.normal_center / self.kappa).nan_to_num_(0.0)
-        p, dtype = z.clone(), self.problem.dtype
-        for block in self.hooks:
-            # A user's own prox expects the parameters' precision.
-            like = z.dtype if block.trusted else dtype
-            block.part(p).copy_(block.prox(block.part(z).to(like), self._step_of(block).to(like)))
+        p = self._prox(z := self.problem.x + d + (self.normal_center / self.kappa).nan_to_num_(0.0))
         return self.kappa * (z - p), z, p
 
     def _update(self) -> None:
@@ -162,11 +169,10 @@ class Solver:
         gradient = torch.addmv(self.g + self.normal, self.H, self.d)
         gradient.addcmul_(self.rho, self.d - self.anchor).addmv_(A.T, self.weight * self.alpha)
         B, curvature, diagonals = self.H.clone(), self.weight * self.first_sigma, []
-        B.diagonal().add_(self.rho)
+        # The second part covers what rounding leaves of the rows that have left the Gram matrix.
+        B.diagonal().add_(self.rho).add_(self.metric, alpha=ROUNDINGS * self.eps * self.stiffness)
         for p in pieces:
-            diagonal, low_rank = p.kink.jacobian(
-                *(v[p.span].view(p.shape) for v in (self.u, self.alpha))
-            )
+            diagonal, low_rank = p.kink.jacobian(p.part(self.u), p.part(self.alpha))
             diagonals.append(diagonal.flatten())
             if low_rank is not None:
                 scaled = low_rank.flatten() * curvature[p.span].sqrt()
@@ -175,10 +181,9 @@ class Solver:
         if pieces:
             free = torch.cat(diagonals) * (self.alpha.abs() < self.problem.limit)
             B.add_(self._gram(curvature * free), alpha=self.stiffness)
-        for block in self.hooks:
+        for block, step in zip(self.hooks, self.steps, strict=True):
             z, x, kappa = block.part(self.z), block.part(self.p), self.kappa[block.span]
-            like = z.dtype if block.trusted else self.problem.dtype
-            jacobian = block.prox_jacobian(z.to(like), self._step_of(block).to(like), x.to(like))
+            jacobian = block.prox_jacobian(z.to(step.dtype), step, x.to(step.dtype))
             own = B[block.span, block.span]
             own.diagonal().add_(kappa * (1 - jacobian.diagonal.flatten()))
             if jacobian.coupling:
@@ -199,14 +204,15 @@ class Solver:
     def rise(self) -> Callable[[float], float]:
         e = self.direction
         change = self.problem.A.mv(e)
-        bend, moves = e.dot(torch.addmv(self.rho * e, self.H, e)), self.sigma * change
-        change *= self.weight
+        bend, moves = float(e.dot(torch.addmv(self.rho * e, self.H, e))), self.sigma * change
+        change, stiff = change * self.weight, self.kappa * e
 
         def after(t: float) -> float:
-            total = t * bend + change.dot(self._alpha(self.u.add(moves, alpha=t)) - self.alpha)
+            total = change.dot(self._alpha(self.u.add(moves, alpha=t)) - self.alpha)
             if self.hooks:
-                total += e.dot(self._normal(self.d.add(e, alpha=t))[0] - self.normal)
-            return float(total)
+                z = self.z.add(e, alpha=t)
+                total += stiff.dot(z - self._prox(z) - (self.z - self.p))
+            return t * bend + float(total)
 
         return after
 

@@ -71,6 +71,7 @@ def _line_search(rise: Callable[[float], float], decrement: float) -> tuple[floa
             t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.25), 0.9)
     return t, False
 
+
 def inverse(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     """Solves with a positive definite matrix, whose diagonal is raised if rounding hides that."""
     for power in range(-14, 1, 2):
