@@ -140,7 +140,10 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 def twice_the_charge(
-    alpha: Tensor, center: Tensor, weight: Tensor, sigma: float | Tensor
+    alpha: Tensor, center: Tensor, weight: Tensor | None, sigma: float | Tensor
 ) -> Tensor:
-    move, scale = alpha - center, weight / sigma
-    return dot(move, move * scale) if scale.ndim else dot(move, move) * scale
+    move = alpha - center
+    weighted = move if weight is None else move * weight
+    if isinstance(sigma, Tensor) and sigma.ndim:
+        return dot(weighted, move / sigma)
+    return dot(weighted, move) / sigma

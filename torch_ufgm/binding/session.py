@@ -82,7 +82,7 @@ class Session:
         """Whether the run still describes the parameters and hooks; if not, it is forgotten."""
         if run := self.solver.run:
             y = run.y.x
-            edited = self.layout.read().ne(y).any().to(y)
+            edited = torch.dist(self.layout.read(), y, 0)  # the entries that differ
             edits, *behaviour = self._read([edited, *groups.behaviour(self.space, y)])
             if not self.same(behaviour, self.behaviour):
                 self.problem_changed()

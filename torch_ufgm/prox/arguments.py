@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,8 @@ def tensor(name: str, values: Values, *, infinite: bool = False) -> Tensor:
 
 
 def number_or_tensor(name: str, values: Values, *, infinite: bool = False) -> float | Tensor:
+    if isinstance(values, float) and math.isfinite(values):  # the method makes operators as it goes
+        return float(values)
     copy = tensor(name, values, infinite=infinite)
     return copy if copy.ndim else float(copy)
 

@@ -20,8 +20,8 @@ Step = float | Tensor
 Quadratic = tuple[float | Tensor, float | Tensor]
 """``lam`` and ``pull`` of ``Σ lam x² / 2 − pull x``, plus a constant."""
 
-Linearised = tuple[Tensor, Callable[[], Jacobian]]
-"""A prox's output, and a way to get its Jacobian there."""
+Linearised = Callable[[Tensor], tuple[Tensor, Callable[[], Jacobian]]]
+"""A prox with a fixed step. It gives its output, and a way to get its Jacobian there."""
 
 AnyHook = TypeVar("AnyHook", bound="Hook")
 
@@ -119,10 +119,9 @@ class Operator(Hook):
         """The derivative of the prox at z, where its output is x."""
         return probed(lambda near: self._prox(near, step), z, x, self._separable)
 
-    def _linearised(self, z: Tensor, step: Step) -> Linearised:
-        """The prox. A dear one can keep its factors for the Jacobian."""
-        x = self._prox(z, step)
-        return x, lambda: self._jacobian(z, step, x)
+    def _linearised(self, step: Step) -> Linearised:
+        """For several proxes with one step. A dear one can keep its factors for the Jacobian."""
+        return lambda z: (x := self._prox(z, step), lambda: self._jacobian(z, step, x))
 
     def _nearest(self, z: Tensor) -> Tensor:
         """The nearest point of the domain."""

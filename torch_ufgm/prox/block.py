@@ -94,8 +94,8 @@ class Block:
         """The Euclidean prox, whatever the geometry."""
         return self.op._prox(z, step)
 
-    def linearised(self, z: Tensor, step: Step) -> Linearised:
-        return self.op._linearised(z, step)
+    def linearised(self, step: Step) -> Linearised:
+        return self.op._linearised(step)
 
     def prox_jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         """How ``x = prox(z, step)`` moves with z."""

@@ -70,8 +70,8 @@ class Scale(_Wrapper):
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         return self.op._jacobian(z, step * self.factor, x)
 
-    def _linearised(self, z: Tensor, step: Step) -> Linearised:
-        return self.op._linearised(z, step * self.factor)
+    def _linearised(self, step: Step) -> Linearised:
+        return self.op._linearised(step * self.factor)
 
     def _argmin(self, slope: Tensor) -> Tensor:
         return self.op._argmin(slope / self.factor)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -46,13 +48,15 @@ class ElasticNet(Operator):
         return parts[0] + parts[1] if parts[1:] else parts[0] if parts else x.new_zeros(())
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
-        if _present(self.l1):
+        if isinstance(step, Tensor) and step.ndim and _present(self.l1):
+            z = soft_threshold(z / step, self.l1) * step  # one level for all is the quicker way
+        elif _present(self.l1):
             z = soft_threshold(z, step * self.l1)
         return z / (1 + step * self.l2) if _present(self.l2) else z
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         everywhere = not isinstance(self.l1, Tensor) and self.l1 > 0
-        moving = (x != 0 if everywhere else z.abs() >= step * self.l1).to(z.dtype)
+        moving = x.sign().abs_() if everywhere else (z.abs() >= step * self.l1).to(z.dtype)
         return Jacobian(moving / (1 + step * self.l2) if _present(self.l2) else moving)
 
     def _argmin(self, slope: Tensor) -> Tensor:
@@ -135,15 +139,18 @@ class NuclearNorm(_Norm):
         return self.lam * torch.linalg.svdvals(x, driver=svd_driver(x)).sum()
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
-        return self._linearised(z, step)[0]
+        return self._linearised(step)(z)[0]
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
-        return self._linearised(z, step)[1]()
+        return self._linearised(step)(z)[1]()
 
-    def _linearised(self, z: Tensor, step: Step) -> Linearised:
-        left, values, right = svd(z)
-        kept = (values - step * self.lam).clamp_min(0)
-        return (left * kept) @ right, lambda: spectral(z, left, values, right, kept)
+    def _linearised(self, step: Step) -> Linearised:
+        def prox(z: Tensor) -> tuple[Tensor, Callable[[], Jacobian]]:
+            left, values, right = svd(z)
+            kept = (values - step * self.lam).clamp_min(0)
+            return (left * kept) @ right, lambda: spectral(z, left, values, right, kept)
+
+        return prox
 
 
 class GroupLasso(Homogeneous):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 
 def clip(z: Tensor, lower: float | Tensor, upper: float | Tensor) -> Tensor:
@@ -15,7 +16,9 @@ def clip(z: Tensor, lower: float | Tensor, upper: float | Tensor) -> Tensor:
 
 
 def soft_threshold(z: Tensor, level: float | Tensor) -> Tensor:
-    return z - clip(z, -level, level)
+    if isinstance(level, Tensor):
+        return z - z.clamp(-level, level)
+    return softshrink(z, min(level, torch.finfo(z.dtype).max))
 
 
 def ratio(top: float | Tensor, bottom: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -138,7 +137,7 @@ class Terms(Saved):
             return None
         faults = self._faults + (self.smoothed and len(self.arguments) != len(self.terms))
         self.complete |= self.smoothed
-        sums = reduce(torch.add, self._sums) if self._sums else self.zero.new_zeros(len(SUMS))
+        sums = self._totals()
         sums = sums if self.factor == 1 else sums * self.factor
         if faults:
             sums = sums - on_device([name == "faults" for name in SUMS], sums)
@@ -146,6 +145,18 @@ class Terms(Saved):
             return sums, self.zero.new_full((3,), math.inf) if self.rows.promised else None
         level, maxima = self.rows.summary()
         return torch.cat([sums, level.to(sums).unsqueeze(0)]), maxima.to(sums)
+
+    def _note(self, *parts: Tensor) -> None:
+        """A term's ``SUMS``, and then a weight that multiplies them all."""
+        self._sums += [part.to(self.zero) for part in parts]
+
+    def _totals(self) -> Tensor:
+        if not self._sums:
+            return self.zero.new_zeros(len(SUMS))
+        table = torch.stack(self._sums).view(-1, len(SUMS) + 1)
+        table = table[:, :-1] * table[:, -1:]
+        table[:, -1].clamp_max_(0)  # a negative weight is a fault
+        return table.sum(0) if len(table) > 1 else table[0]
 
     def gradient(self, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
         """Of the weighted sum of the kink's values, in r."""
@@ -156,12 +167,11 @@ class Terms(Saved):
         argument = Argument(kink, r, spread_out, None)
         if not (term := self._next_term(argument, lambda: _typical(kink.spread(r)))):
             return spread_out * kink.subgradient(r)
-        values = kink.value(r)
-        value = values.sum() * weight if alike else dot(weight, values)
-        pull, earned, cost = self._choose(term, argument)
-        negative = (weight if alike else weight.amin()).clamp_max(0)
-        parts = [value, earned, cost, self.zero.to(r.device), negative]
-        self._sums.append(torch.stack(parts).to(self.zero))
+        values, (pull, earned, cost) = kink.value(r), self._choose(term, argument)
+        if alike:
+            self._note(values.sum(), earned, cost, self.zero, self.one, weight)
+        else:
+            self._note(dot(weight, values), earned, cost, self.zero, weight.amin(), self.one)
         return pull
 
     def constraint_gradient(self, place: int, r: Tensor, equality: bool, weight: Tensor) -> Tensor:
@@ -182,7 +192,7 @@ class Terms(Saved):
         else:
             pull = rows.plain_multipliers(place, r if equality else misses)
             earned, cost = penalty, self.zero
-        self._sums.append(torch.stack([penalty, earned, cost, penalty, self.zero]))
+        self._note(penalty, earned, cost, penalty, self.zero, self.one)
         rows.seen[place] = Seen(r, misses, pull, equality, (weight == 0).to(r.device))
         return pull
 
@@ -197,20 +207,23 @@ class Terms(Saved):
         return known[2]
 
     def _choose(self, term: Term, argument: Argument) -> tuple[Tensor, Tensor, Tensor]:
-        """The weighted multipliers, what they earn, and twice their charge."""
+        """The weighted multipliers, what they earn, and twice their charge.
+
+        The last two leave out a weight that is the same for all entries.
+        """
         kink, r, weight, place = argument
         if self.mode is Mode.SMOOTHED:
             sigma = self.sigma_of(term)
             alpha = kink.maximiser(torch.addcmul(term.center, r, sigma), sigma)
-            cost = twice_the_charge(alpha, term.center, weight, sigma)
+            cost = twice_the_charge(alpha, term.center, weight if weight.ndim else None, sigma)
         else:
-            alpha, cost = term.center, r.new_zeros(())
+            alpha, cost = term.center, self.zero
             if place is None:
                 # An argument that is never negative may be convex. Its cut then needs α ≥ 0.
                 term.signed = term.signed | (r.amin() < 0) | (term.alpha.amin() < 0)
                 alpha = alpha.where(term.signed, alpha.relu())
         term.alpha, pull = alpha, weight * alpha
-        return pull, dot(pull, kink.net(r, alpha)), cost
+        return pull, dot(pull if weight.ndim else alpha, kink.net(r, alpha)), cost
 
     def _next_term(self, argument: Argument, spread: Callable[[], Tensor]) -> Term | None:
         index, r = len(self.arguments), argument.r

@@ -69,6 +69,7 @@ class ProxModel:
         )
         steps = self.D if t == 1 else t * self.D
         self.steps = [b.part(steps) if b.separable else steps[b.start] for b in space.blocks]
+        self.proxes = [b.linearised(step) for b, step in zip(space.blocks, self.steps, strict=True)]
         self.start = torch.addcmul(x, steps, g, value=-1)
 
     def minimise(self) -> Proposal:
@@ -78,8 +79,8 @@ class ProxModel:
         return Proposal(x, slope, [move.dot(move)])
 
     def _prox(self, z: Tensor) -> _Candidate:
-        blocks = zip(self.space.blocks, self.steps, strict=True)
-        found = [block.linearised(block.part(z), step) for block, step in blocks]
+        blocks = zip(self.space.blocks, self.proxes, strict=True)
+        found = [prox(block.part(z)) for block, prox in blocks]
         x = joined([x for x, _ in found])
         return _Candidate(z, x, x - self.x, [jacobian for _, jacobian in found])
 
@@ -87,20 +88,24 @@ class ProxModel:
         S, Y = (rows.to(self.memory.dtype) for rows in self.pairs.vectors)
         m, W = len(S), torch.cat([S / self.D, Y])
         spread = W * self.D
-        residual, length, gram = self._expand(W, plain.move, spread @ W.T)
-        gram, ages = gram.reshape(2 * m, 2 * m), np.array(self.pairs.ages)
+        read = self.memory.read(
+            plain.move.dot(plain.move / self.D), W.mv(plain.move.to(W.dtype)), spread @ W.T
+        )
+        residual, gram = read[1 : 2 * m + 1], read[2 * m + 1 :].reshape(2 * m, 2 * m)
+        ages = np.array(self.pairs.ages)
         M = -np.eye(2 * m)
         M[:m, :m], M[:m, m:] = gram[:m, :m], gram[:m, m:] * (ages[:, None] < ages)
         M[m:, :m] = M[:m, m:].T
 
         best, u, least, share = plain, np.zeros(2 * m), math.inf, 1.0
-        trial, candidate, step = u, best, u
+        trial, candidate, step, response = u, best, u, 0 * M
         try:
             inverse = np.linalg.inv(M)
+            length = read[0] - residual @ inverse @ residual  # dᵀ B d, of the plain step
             for done in range(NEWTON_STEPS + 1):
                 wrong = trial - inverse @ residual
                 if (error := wrong @ gram @ wrong) < least:
-                    if error <= ACCURACY**2 * (length - residual @ inverse @ residual):
+                    if error <= ACCURACY**2 * max(length, trial @ response @ trial):
                         return candidate
                     response = self._response(W, candidate)
                     best, u, least, share = candidate, trial, error, 1.0
@@ -112,18 +117,10 @@ class ProxModel:
                 trial = u + share * step
                 z = torch.addmv(self.start.to(W), spread.T, on_device(trial, W))
                 candidate = self._prox(z.to(self.start))
-                residual, length, _ = self._expand(W, candidate.move)
+                residual = self.memory.read(W.mv(candidate.move.to(W.dtype)))
         except np.linalg.LinAlgError:
             pass
         return best
-
-    def _expand(
-        self, W: Tensor, move: Tensor, *extra: Tensor
-    ) -> tuple[np.ndarray, float, np.ndarray]:
-        """For the move d: ``W d``, ``dᵀ D⁻¹ d``, and ``extra``."""
-        k = len(W)
-        read = self.memory.read(W.mv(move.to(W.dtype)), move.dot(move / self.D), *extra)
-        return read[:k], read[k], read[k + 1 :]
 
     def _response(self, W: Tensor, at: _Candidate) -> np.ndarray:
         """How ``W d`` moves with u."""

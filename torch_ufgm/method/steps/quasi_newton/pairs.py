@@ -76,6 +76,6 @@ class Pairs:
         """
         squares, moved = y * y, (s * s).div_(diagonal)
         shortest, longest = self.total(squares.dot(diagonal)), self.total(moved.sum())
-        factor = (shortest * longest).pow_(1 - boldness).div_(longest).div_(longest)
-        kept = torch.sub(longest, moved, alpha=1 - DIAGONAL_JUMP, out=moved).mul_(factor)
+        kept = torch.addcdiv(self._units[0, 0], moved, longest, value=DIAGONAL_JUMP - 1, out=moved)
+        kept.mul_((shortest * longest).pow_(-boldness).mul_(shortest))
         return squares.addcdiv_(kept, diagonal).reciprocal_()
