@@ -21,9 +21,9 @@ MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over 
 PAIRS_WITH_PROX = 6  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
-# BFGS mends a scale that is too large quickly, and one that is too small slowly. A smoothed kink's
-# curvature vanishes when its entry moves on, which leaves the scale too small more often.
-BOLDNESS = {Mode.PLAIN: 0.25, Mode.SMOOTHED: 0.5}
+# BFGS mends a scale that is too large quickly, and one that is too small slowly. Curvature vanishes
+# when an entry leaves a kink, which often leaves the scale too small.
+BOLDNESS = 0.5
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
 STRETCH = 4  # after a whole step that found no curvature, the next is this many times longer
 MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
@@ -67,12 +67,8 @@ class Search(Saved):
         self.pairs.clear()
         space = self.evaluator.space
         # Each pair costs passes at every step. Where kinks keep switching, old ones add little.
-        entries = PAIR_ENTRIES if mode is Mode.PLAIN and space.quadratic else PAIR_ENTRIES // 4
-        most = (
-            len(self.pairs.inverse)
-            if space.quadratic
-            else min(len(self.pairs.inverse), PAIRS_WITH_PROX)
-        )
+        entries = PAIR_ENTRIES // 4 if self._has_kinks(mode) else PAIR_ENTRIES
+        most = min(len(self.pairs.inverse), MOST_PAIRS if space.quadratic else PAIRS_WITH_PROX)
         self.pairs.capacity = min(max(entries // space.size, LEAST_PAIRS), most)
         self.pairs.memory.weights[:] = 0.0  # the last step's cuts are no longer in use
         self.diagonal = self.evaluator.space.join(
@@ -85,6 +81,14 @@ class Search(Saved):
             L,
             0.0,
         )
+
+    def _has_kinks(self, mode: Mode) -> bool:
+        """Named ones, or Ψ's."""
+        return mode is not Mode.PLAIN or not self.evaluator.space.quadratic
+
+    def _boldness(self, mode: Mode) -> float:
+        """On a smooth F, a large scale overshoots along the stiff directions that no pair holds."""
+        return BOLDNESS * (1 if self._has_kinks(mode) else self.pairs.capacity / MOST_PAIRS / 2)
 
     def stop(self) -> None:
         del self.point, self.diagonal
@@ -168,7 +172,7 @@ class Search(Saved):
                 y = space.add_ridge(y, answer.move)
             s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend), invert=space.quadratic)
             if self.pairs.added % 2:  # learning from every pair would save few calls
-                diagonal = self.pairs.learn_diagonal(diagonal, s, y, BOLDNESS[mode])
+                diagonal = self.pairs.learn_diagonal(diagonal, s, y, self._boldness(mode))
             self.L, stretch = bend / squared, 1.0
         self.point, self.diagonal, self.stretch, self.stride = (
             point,
