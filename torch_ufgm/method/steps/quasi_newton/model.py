@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import NamedTuple
 
@@ -73,9 +73,9 @@ class ProxModel:
         self.start = torch.addcmul(x, steps, g, value=-1)
 
     def minimise(self) -> Proposal:
-        found = self._prox(self.start)
-        z, x, move, _ = self._newton(found) if len(self.pairs) else found
-        slope = self.g.addcdiv(z - x, self.D, value=1 / self.t)  # with the prox's own subgradient
+        plain = self._prox(self.start)
+        found = self._newton(plain) if len(self.pairs) else None
+        x, move, slope = found or (plain.x, plain.move, self._slope(plain))
         return Proposal(x, slope, [move.dot(move)])
 
     def _prox(self, z: Tensor) -> _Candidate:
@@ -84,46 +84,47 @@ class ProxModel:
         x = joined([x for x, _ in found])
         return _Candidate(z, x, x - self.x, [jacobian for _, jacobian in found])
 
-    def _newton(self, plain: _Candidate) -> _Candidate:
+    def _slope(self, at: _Candidate) -> Tensor:
+        """g, with the prox's own subgradient."""
+        return self.g.addcdiv(at.z - at.x, self.D, value=1 / self.t)
+
+    def _newton(self, plain: _Candidate) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The point, the move and the slope of the best solution that leads downhill, if any."""
         S, Y = (rows.to(self.memory.dtype) for rows in self.pairs.vectors)
         m, W = len(S), torch.cat([S / self.D, Y])
-        spread = W * self.D
-        read = self.memory.read(
-            plain.move.dot(plain.move / self.D), W.mv(plain.move.to(W.dtype)), spread @ W.T
-        )
-        residual, gram = read[1 : 2 * m + 1], read[2 * m + 1 :].reshape(2 * m, 2 * m)
-        ages = np.array(self.pairs.ages)
+        spread, read, ages = W * self.D, self.memory.read, np.array(self.pairs.ages)
+        first = read(W.mv(plain.move.to(W)), spread @ W.T, self._response(W, plain))
+        along, (gram, response) = first[: 2 * m], first[2 * m :].reshape(2, 2 * m, 2 * m)
         M = -np.eye(2 * m)
         M[:m, :m], M[:m, m:] = gram[:m, :m], gram[:m, m:] * (ages[:, None] < ages)
         M[m:, :m] = M[:m, m:].T
 
-        best, u, least, share = plain, np.zeros(2 * m), math.inf, 1.0
-        trial, candidate, step, response = u, best, u, 0 * M
-        try:
+        best, u = None, np.zeros(2 * m)
+        with suppress(np.linalg.LinAlgError):
             inverse = np.linalg.inv(M)
-            length = read[0] - residual @ inverse @ residual  # dᵀ B d, of the plain step
-            for done in range(NEWTON_STEPS + 1):
-                wrong = trial - inverse @ residual
-                if (error := wrong @ gram @ wrong) < least:
-                    if error <= ACCURACY**2 * max(length, trial @ response @ trial):
-                        return candidate
-                    response = self._response(W, candidate)
-                    best, u, least, share = candidate, trial, error, 1.0
-                    step = np.linalg.solve(M - response, residual - M @ u)
-                else:
-                    share /= 3
-                if done == NEWTON_STEPS:
-                    break
-                trial = u + share * step
-                z = torch.addmv(self.start.to(W), spread.T, on_device(trial, W))
-                candidate = self._prox(z.to(self.start))
-                residual = self.memory.read(W.mv(candidate.move.to(W.dtype)))
-        except np.linalg.LinAlgError:
-            pass
+            least = along @ inverse @ gram @ inverse @ along
+            step = np.linalg.solve(M - response / self.t, along)
+            for _ in range(NEWTON_STEPS):
+                z = torch.addmv(self.start.to(W), spread.T, on_device(trial := u + step, W))
+                at = self._prox(z.to(self.start))
+                slope = self._slope(at)
+                numbers = read(slope.dot(at.move), W.mv(at.move.to(W)))
+                promised, along = -self.t * numbers[0], numbers[1:]
+                wrong = trial - inverse @ along
+                if not (error := wrong @ gram @ wrong) <= least:
+                    step /= 3
+                    continue
+                # At the exact solution, the move promises just its curvature dᵀ B d.
+                curvature = promised + wrong @ along
+                if promised >= ACCURACY * curvature:
+                    best = at.x, at.move, slope
+                    if error <= ACCURACY**2 * curvature:
+                        break
+                u, least, response = trial, error, read(self._response(W, at)).reshape(M.shape)
+                step = np.linalg.solve(M - response / self.t, along - M @ u)
         return best
 
-    def _response(self, W: Tensor, at: _Candidate) -> np.ndarray:
-        """How ``W d`` moves with u."""
+    def _response(self, W: Tensor, at: _Candidate) -> Tensor:
+        """How ``W d`` moves with u, times t."""
         parts = zip(self.space.blocks, self.steps, at.jacobians, strict=True)
-        responses = (J().scaled(step).between(W[:, block.span]) for block, step, J in parts)
-        return self.memory.read(reduce(torch.add, responses)).reshape(len(W), -1) / self.t
+        return reduce(torch.add, (J().scaled(step).between(W[:, b.span]) for b, step, J in parts))

@@ -18,7 +18,7 @@ from .model import ProxModel, with_ridge
 from .pairs import Pairs
 
 MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
-PAIRS_WITH_PROX = 6  # each Newton step on the model costs their square
+PAIRS_WITH_PROX = 8  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
 # BFGS mends a scale that is too large quickly, and one that is too small slowly. Curvature vanishes
