@@ -21,9 +21,9 @@ MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over 
 PAIRS_WITH_PROX = 8  # each Newton step on the model costs their square
 PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
 LEAST_PAIRS = 4  # but at least this many pairs
-# BFGS mends a scale that is too large quickly, and one that is too small slowly. Curvature vanishes
-# when an entry leaves a kink, which often leaves the scale too small.
-BOLDNESS = 0.5
+# BFGS mends a scale that is too large quickly, and one that is too small slowly. A prox holds most
+# entries still, so the others can take longer steps than the pairs suggest.
+BOLDNESS, BOLDNESS_WITH_PROX = 0.25, 0.5
 ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
 STRETCH = 4  # after a whole step that found no curvature, the next is this many times longer
 MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
@@ -67,7 +67,7 @@ class Search(Saved):
         self.pairs.clear()
         space = self.evaluator.space
         # Each pair costs passes at every step. Where kinks keep switching, old ones add little.
-        entries = PAIR_ENTRIES // 4 if self._has_kinks(mode) else PAIR_ENTRIES
+        entries = PAIR_ENTRIES if mode is Mode.PLAIN and space.quadratic else PAIR_ENTRIES // 4
         most = min(len(self.pairs.inverse), MOST_PAIRS if space.quadratic else PAIRS_WITH_PROX)
         self.pairs.capacity = min(max(entries // space.size, LEAST_PAIRS), most)
         self.pairs.memory.weights[:] = 0.0  # the last step's cuts are no longer in use
@@ -82,13 +82,11 @@ class Search(Saved):
             0.0,
         )
 
-    def _has_kinks(self, mode: Mode) -> bool:
-        """Named ones, or Ψ's."""
-        return mode is not Mode.PLAIN or not self.evaluator.space.quadratic
-
     def _boldness(self, mode: Mode) -> float:
         """On a smooth F, a large scale overshoots along the stiff directions that no pair holds."""
-        return BOLDNESS * (1 if self._has_kinks(mode) else self.pairs.capacity / MOST_PAIRS / 2)
+        if not self.evaluator.space.quadratic:
+            return BOLDNESS_WITH_PROX
+        return BOLDNESS * (self.pairs.capacity / MOST_PAIRS if mode is Mode.PLAIN else 1)
 
     def stop(self) -> None:
         del self.point, self.diagonal
