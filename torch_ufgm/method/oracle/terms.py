@@ -87,6 +87,8 @@ class Terms(Saved):
 
     def __init__(self, like: Tensor) -> None:
         self.zero, self.one = like.new_zeros(()), like.new_ones(())
+        # Of the weights, only a negative one counts as a fault.
+        self._caps = on_device([0.0 if name == "faults" else math.inf for name in SUMS], like)
         self.forget()
 
     def forget(self) -> None:
@@ -153,10 +155,10 @@ class Terms(Saved):
     def _totals(self) -> Tensor:
         if not self._sums:
             return self.zero.new_zeros(len(SUMS))
-        table = torch.stack(self._sums).view(-1, len(SUMS) + 1)
-        table = table[:, :-1] * table[:, -1:]
-        table[:, -1].clamp_max_(0)  # a negative weight is a fault
-        return table.sum(0) if len(table) > 1 else table[0]
+        sums, weights = (
+            torch.stack(self._sums).view(-1, len(SUMS) + 1).split_with_sizes([len(SUMS), 1], 1)
+        )
+        return (sums * weights).clamp_max_(self._caps).sum(0)
 
     def gradient(self, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
         """Of the weighted sum of the kink's values, in r."""

@@ -22,7 +22,7 @@ from ..base import Reason, Report, Step, Tangent, Task, Workspace
 from .model import Piece, Problem, Solution, Solver
 from .probes import Derivatives, nudges, probe_points
 
-GRACE = 20  # calls, beyond one for every two unknowns, that the other kinds always get
+GRACE = 20  # calls, beyond one for every four unknowns, that the other kinds always get
 BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone
 SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
 PROBES_PER_STEP = 8
@@ -52,7 +52,7 @@ class NewtonStep(Step):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self.terms, self.space = self.evaluator.terms, self.evaluator.space
-        self.due = self.space.size // 2 + GRACE  # the run's age from which it may lead
+        self.due = self.space.size // 4 + GRACE  # the run's age from which it may lead
         self.halfway: list[float] = []  # the age and the likely gap, at half of that
         self.base: Base | None = None
         self.model: Derivatives | None = None
