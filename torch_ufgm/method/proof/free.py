@@ -95,7 +95,10 @@ class FreeEntries:
         aim = np.linalg.pinv(changes / scale[:, None], blur)
         shares, last = np.zeros(k), slope
         for _ in range(AIMS):
-            shares -= aim @ ((last + slopes.mean(0)) / scale)
+            with np.errstate(all="ignore"):  # an entry that no probe bends has no scale
+                shares -= aim @ ((last + slopes.mean(0)) / scale)
+            if not np.isfinite(shares).all():
+                return
             (last,) = self._of((opposite := probe(shares)).slope)
             yield [*cuts, opposite], np.vstack([slopes, last]), floor
 
