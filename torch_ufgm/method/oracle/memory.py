@@ -155,8 +155,8 @@ class Memory(Saved):
 
     def _free_row(self) -> int:
         # Every row costs time at every call, so the memory grows only while its cuts earn that.
-        unused = self.last_used[: self.count][self.weights[: self.count] == 0]
-        idle = len(unused) and self.clock - unused.min() > IDLE_CALLS + self.count - len(unused)
+        unused = self.last_used[: self.count][self.weights[: self.count] == 0].tolist()
+        idle = unused and self.clock - min(unused) > IDLE_CALLS + self.count - len(unused)
         return self._least_needed() if idle or self.count == self.limit else self.count
 
     def _least_needed(self) -> int:

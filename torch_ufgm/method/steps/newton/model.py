@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -147,21 +148,21 @@ class Solver:
         return (kappa.view(block.shape) if block.separable else kappa[0]).reciprocal()
 
     def _prox(self, z: Tensor) -> Tensor:
-        p = z.clone() if self.hooks else z
+        p = z.clone()
         for block, step in zip(self.hooks, self.steps, strict=True):
             block.part(p).copy_(block.prox(block.part(z).to(step.dtype), step))
         return p
 
     def _normal(self, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Ψ's multiplier at ``x + d``, and the input and the output of the prox that gives it."""
+        if not self.hooks:
+            return self.normal_center, (x := self.problem.x + d), x
         p = self._prox(z := self.problem.x + d + (self.normal_center / self.kappa).nan_to_num_(0.0))
         return self.kappa * (z - p), z, p
 
-    def _update(self) -> None:
-        self.u = torch.addcmul(
-            self.center, self.sigma, torch.addmv(self.problem.r, self.problem.A, self.d)
-        )
-        self.alpha = self._alpha(self.u)
+    def _update(self, u: Tensor) -> None:
+        """For ``u = center + σ (r + A d)``."""
+        self.u, self.alpha = u, self._alpha(u)
         self.normal, self.z, self.p = self._normal(self.d)
 
     def linearise(self) -> float:
@@ -204,11 +205,11 @@ class Solver:
     def rise(self) -> Callable[[float], float]:
         e = self.direction
         change = self.problem.A.mv(e)
-        bend, moves = float(e.dot(torch.addmv(self.rho * e, self.H, e))), self.sigma * change
+        bend, self.du = float(e.dot(torch.addmv(self.rho * e, self.H, e))), self.sigma * change
         change, stiff = change * self.weight, self.kappa * e
 
         def after(t: float) -> float:
-            total = change.dot(self._alpha(self.u.add(moves, alpha=t)) - self.alpha)
+            total = change.dot(self._alpha(self.u.add(self.du, alpha=t)) - self.alpha)
             if self.hooks:
                 z = self.z.add(e, alpha=t)
                 total += stiff.dot(z - self._prox(z) - (self.z - self.p))
@@ -218,24 +219,22 @@ class Solver:
 
     def move(self, t: float, decrement: float) -> float:
         self.d = self.d.add(self.direction, alpha=t)
-        self._update()
+        self._update(self.u.add(self.du, alpha=t))
         return t
 
-    def _moves(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For the kinks, for Ψ and for x itself: a residual, the change of slope, and the slope."""
-        alpha, normal, d = (
-            self.alpha - self.center,
-            self.normal - self.normal_center,
-            self.d - self.anchor,
-        )
-        return [
-            (alpha / self.sigma, self.weight * alpha, self.weight * self.alpha),
-            ((normal / self.kappa).nan_to_num_(0.0), normal, self.normal),
-            (self.rho * d, d, self.problem.x + self.d),
-        ]
+    def _moves(self) -> list[tuple[Tensor, Tensor]]:
+        """For the kinks, for x itself and for any hooks: a residual, and the change of slope."""
+        alpha, d = self.alpha - self.center, self.d - self.anchor
+        moves = [(alpha / self.sigma, self.weight * alpha), (self.rho * d, d)]
+        if self.hooks:
+            normal = self.normal - self.normal_center
+            moves.append(((normal / self.kappa).nan_to_num_(0.0), normal))
+        return moves
 
     def charge(self) -> float:
-        return float(sum(residual.dot(change) for residual, change, _ in self._moves()))
+        return float(
+            reduce(torch.add, (residual.dot(change) for residual, change in self._moves()))
+        )
 
     def rounding(self) -> float:
         return self._rounding
@@ -247,13 +246,15 @@ class Solver:
         for piece in problem.pieces:
             constrains[piece.span] = float(piece.place is not None)
         while True:
-            self._update()
+            self._update(self.center + self.sigma * torch.addmv(problem.r, problem.A, self.d))
             size = problem.x.abs() + self.d.abs()
             self._rounding = self.eps**1.5 * self.stiffness * float(size.dot(self.metric * size))
             taken, _ = minimise(self, ROUND_STEPS)
             steps, moves = steps + taken, self._moves()
+            slopes = self.weight * self.alpha, problem.x + self.d, self.normal
             worth = sum(
-                residual.abs().dot(slope.abs() + change.abs()) for residual, change, slope in moves
+                residual.abs().dot(slope.abs() + change.abs())
+                for (residual, change), slope in zip(moves, slopes, strict=False)
             )
             violation = float((moves[0][0] * constrains).abs().amax()) if problem.pieces else 0.0
             error = max(float(worth) / tolerance, violation / most_violation)

@@ -22,7 +22,7 @@ from ..base import Reason, Report, Step, Tangent, Task, Workspace
 from .model import Piece, Problem, Solution, Solver
 from .probes import Derivatives, nudges, probe_points
 
-GRACE = 20  # calls, beyond one for every four unknowns, that the other kinds always get
+GRACE = 16  # calls, beyond one for every four unknowns, that the other kinds always get
 BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone
 SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
 PROBES_PER_STEP = 8
@@ -43,6 +43,10 @@ class Base(NamedTuple):
     r: Tensor
     weight: Tensor
     alpha: Tensor
+
+
+def _flat(parts: list[Tensor], like: Tensor) -> Tensor:
+    return torch.cat([part.flatten().to(like) for part in parts] or [like[:0]])
 
 
 class NewtonStep(Step):
@@ -162,7 +166,7 @@ class NewtonStep(Step):
 
     def advance(self, task: Task) -> Reason:
         assert self.base
-        if self.calm >= CALM or not (self._sound(self.base) and self.assumptions.convex):
+        if self.calm >= CALM or not (self._sound(self.base.point) and self.assumptions.convex):
             return Reason.START
         if self.model is None:
             self.model, self.trials = (
@@ -186,32 +190,33 @@ class NewtonStep(Step):
 
     def _call(self, x: Tensor, alpha: Tensor, base: Point | None = None) -> Base:
         self._hold(alpha)
-        mode = Mode.HELD if len(alpha) else Mode.PLAIN
         if base is None:
-            return self._seen(self.evaluator.value(x, mode=mode))
-        return self._seen(self.evaluator.trial(x, base, mode=mode).point)
+            return self._seen(self.evaluator.value(x, mode=self._held))
+        return self._seen(self.evaluator.trial(x, base, mode=self._held).point)
+
+    @property
+    def _held(self) -> Mode:
+        assert self.base
+        return Mode.HELD if len(self.base.r) else Mode.PLAIN
 
     def _seen(self, point: Point) -> Base:
         """What the call that has just ended showed."""
-        none = self._wide(point.x[:0])
-        columns, self.pieces, start = [[none], [none], [none]], [], 0
-        if self.terms.smoothed and math.inf > point.F and not point.named.faults:
-            for term, (kink, r, weight, place) in zip(
-                self.terms.terms, self.terms.arguments, strict=True
-            ):
-                self.pieces.append(
-                    Piece(kink, slice(start, start := start + r.numel()), r.shape, place)
-                )
-                for column, values in zip(
-                    columns, (r, weight.expand_as(r), term.alpha), strict=True
-                ):
-                    column.append(values.detach().flatten().to(none))
-        r, weight, alpha = map(torch.cat, columns)
+        shown = self.terms.arguments if self.terms.smoothed and self._sound(point) else []
+        self.pieces, start = [], 0
+        for kink, r, _, place in shown:
+            span = slice(start, start := start + r.numel())
+            self.pieces.append(Piece(kink, span, r.shape, place))
+        columns = (
+            [each.r for each in shown],
+            [each.weight.expand_as(each.r) for each in shown],
+            [term.alpha for term in self.terms.terms[: len(shown)]],
+        )
+        r, weight, alpha = (_flat(column, self._wide(point.x)) for column in columns)
         return Base(point, r, weight * self.terms.factor, alpha)
 
     @staticmethod
-    def _sound(call: Base) -> bool:
-        return math.inf > call.point.F and not call.point.named.faults
+    def _sound(point: Point) -> bool:
+        return math.inf > point.F and not point.named.faults
 
     def _probe(self) -> bool:
         base, model = self.base, self.model
@@ -219,10 +224,12 @@ class NewtonStep(Step):
         x, slope = base.point.x, base.point.cut.slope
         nudge = nudges(x, self.evaluator.oracle.precision, self.iterate.scale, self.units)
         entries = range(model.done, min(model.done + PROBES_PER_STEP, len(x)))
-        for point in probe_points(self.space, x, nudge, entries):
-            if not self._sound(call := self._call(point, base.alpha)):
+        self._hold(base.alpha)
+        for near in probe_points(self.space, x, nudge, entries):
+            if not self._sound(point := self.evaluator.value(near, mode=self._held)):
                 return False
-            model.note(point - x, call.point.cut.slope - slope, call.r - base.r)
+            r = _flat([each.r for each in self.terms.arguments if self.terms.smoothed], base.r)
+            model.note(near - x, point.cut.slope - slope, r - base.r)
         if model.complete:
             self.model = model.finished()
         return True
@@ -289,7 +296,7 @@ class NewtonStep(Step):
         predicted = (
             kinks + penalty - sum(self._values(base.r + moved, base.weight, price)) - change - psi
         )
-        if not (self._sound(trial) and math.isfinite(predicted + length)):
+        if not (self._sound(trial.point) and math.isfinite(predicted + length)):
             self.damping = max(16 * self.damping or 1.0, 16 * abs(predicted) / (length or 1.0))
             self.pieces = list(problem.pieces)
             return

@@ -34,7 +34,7 @@ class LineSearch:
     def evaluate(self, x: Tensor, epoch: Epoch, *scalars: Tensor) -> tuple[Point, Sequence[float]]:
         # The memory is passed over just before a mirror step: that follows x, which comes with no
         # scalars, and the trial of a first step, if that fails.
-        centers = [x, epoch.y.x, epoch.v] if not scalars else [] if epoch.A else [x, epoch.v]
+        centers = [] if scalars and epoch.A else [x, epoch.v]
         answer = self.evaluator.trial(
             x, epoch.y, *scalars, centers=centers, remember=self.remembers
         )
