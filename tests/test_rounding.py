@@ -8,6 +8,7 @@ import torch
 from problems import Counted, said_by
 
 from torch_ufgm import UFGM, prox
+from torch_ufgm.method.oracle.noise import measure_noise
 
 
 class WideSVM:
@@ -104,3 +105,20 @@ def test_a_slice_of_the_sweep(seed):
 
 def test_a_small_term_that_moves_does_not_hide_a_coarse_one_that_stands_still():
     assert sweep_margins.untruths(208)[1] == []
+
+
+@pytest.mark.parametrize("small", [0.01, 0.3])
+def test_the_noise_beside_a_kink_is_that_of_the_coarse_term(small):
+    """float32 numbers near 1e6 are 1/16 apart, so such a term is off by up to 1/32."""
+    torch.manual_seed(0)
+    for _ in range(80):
+        A, x = torch.randn(40, 12), torch.randn(12).requires_grad_()
+        b = A @ x.detach() + torch.randn(40).sign() * (1 - 10 ** (-4 * torch.rand(40)))
+        optimizer = UFGM([x], smoothing=False)
+
+        def loss(A=A, b=b, x=x):
+            return (9 * (A @ x - b).abs().max() + 1e6) - 1e6 + small * x.square().sum() + 1e3
+
+        with optimizer._running(Counted(loss)) as (session, _):
+            noise, _ = measure_noise(session.context.evaluator, session.solver.run.y, 1e-3)
+        assert noise >= 1 / 32

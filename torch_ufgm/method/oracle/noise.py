@@ -27,7 +27,7 @@ FURTHER = (1.37, 1.52, 1.63, 1.81, 1.94)  # a noise's size is worth more samples
 MATTERS = 1e-3  # once it is this share of the gap
 RESOLVED = 8  # a change counts as seen once it is this many times the noise
 SAFETY = 3  # a few samples understate the largest miss
-CREEP, STRIDE = 4, 16  # the least growth of the move: while F stands still, and otherwise
+CREEP, STRIDE = 4, 16  # the least growth of the move: while F misses its slopes, and otherwise
 ACROSS = 8  # units in the last place of x: past any kink that usual rounding could hide
 FAR_ACROSS = 2.0**-5  # of x: past one that bfloat16 could hide
 ACROSS_NOISE = 4  # noises. Hidden terms add up, where the errors that make the noise partly cancel
@@ -80,18 +80,19 @@ def measure_noise(evaluator: Evaluator, y: Point, gap: float) -> tuple[float, bo
             if not jumps and expected > error:
                 stood_still = True
                 break
-        if stood_still and jumps and not grain:
-            grain = min(jumps)  # the values come in steps of at most this
+        if stood_still and not grain:
+            # The values come in steps of at most this. A step is high enough to explain the misses.
+            grain = min((jump for jump in jumps if 2 * jump > worst + 2 * error), default=0.0)
         wanted = RESOLVED * (worst + error)
         # A miss that grows with the move is one term standing still while the others follow.
-        followed = change >= wanted and worst <= max(2 * error, CREEP * earlier)
+        followed = change >= wanted and worst <= 2 * max(error, earlier)
         resolved = grain > 0 if stood_still else followed or not (change or worst)
         last = LAST_WHILE_STILL if stood_still else LAST_SPREAD
         if resolved or t >= last:
             return max(SAFETY * worst - error, grain), not (resolved or scrambled)
         # At a smooth minimum the change grows with the square of the move.
         growth = min(max(math.sqrt(4 * wanted / change) if change else 0, STRIDE), 1e6)
-        t = min(t * (CREEP if stood_still else growth), last)
+        t = min(t * (CREEP if stood_still or worst > 2 * error else growth), last)
 
 
 def measure_kinks(evaluator: Evaluator, y: Point, gap: float) -> Kinks:
