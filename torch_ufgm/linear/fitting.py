@@ -95,7 +95,12 @@ class Prepared:
             coef[-1] -= self.means.dot(coef[:-1])
         if self.whitened:  # huge coefficients that cancel lose digits on the columns as given
             given = replace(model, X=self.given, whitened=None)
-            gap = given.gap(given.objective(coef), estimate.lower_bound, coef)
+            # Another order of summation rounds otherwise, independently from row to row.
+            sizes = self.given.dense().abs().mv(coef[: self.X.columns].abs())
+            blur = torch.finfo(coef.dtype).eps * float(
+                (loss.weight * estimate.multipliers * sizes).norm()
+            )
+            gap = given.gap(given.objective(coef) + blur, estimate.lower_bound, coef)
             estimate = replace(estimate, gap=max(estimate.gap, gap))
         yield replace(estimate, coef=coef)
 

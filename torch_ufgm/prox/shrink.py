@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
 
 
 def clip(z: Tensor, lower: float | Tensor, upper: float | Tensor) -> Tensor:
@@ -16,9 +15,7 @@ def clip(z: Tensor, lower: float | Tensor, upper: float | Tensor) -> Tensor:
 
 
 def soft_threshold(z: Tensor, level: float | Tensor) -> Tensor:
-    if isinstance(level, Tensor):
-        return z - z.clamp(-level, level)
-    return softshrink(z, min(level, torch.finfo(z.dtype).max))
+    return z - clip(z, -level, level)
 
 
 def ratio(top: float | Tensor, bottom: Tensor) -> Tensor:
