@@ -48,11 +48,18 @@ class ElasticNet(Operator):
         return parts[0] + parts[1] if parts[1:] else parts[0] if parts else x.new_zeros(())
 
     def _prox(self, z: Tensor, step: Step) -> Tensor:
-        if isinstance(step, Tensor) and step.ndim and _present(self.l1):
-            z = soft_threshold(z / step, self.l1) * step  # one level for all is the quicker way
-        elif _present(self.l1):
-            z = soft_threshold(z, step * self.l1)
-        return z / (1 + step * self.l2) if _present(self.l2) else z
+        return self._linearised(step)(z)[0]
+
+    def _linearised(self, step: Step) -> Linearised:
+        band = (-(level := step * self.l1), level) if _present(self.l1) else None
+        divisor = 1 + step * self.l2 if _present(self.l2) else None
+
+        def prox(z: Tensor) -> tuple[Tensor, Callable[[], Jacobian]]:
+            x = z if band is None else z - clip(z, *band)
+            x = x if divisor is None else x / divisor
+            return x, lambda: self._jacobian(z, step, x)
+
+        return prox
 
     def _jacobian(self, z: Tensor, step: Step, x: Tensor) -> Jacobian:
         everywhere = not isinstance(self.l1, Tensor) and self.l1 > 0
