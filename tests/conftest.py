@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 # The problems are small, and the tests and their subprocesses run side by side.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+os.environ["TORCHINDUCTOR_VEC_ISA_OK"] = "1"  # spares the compiler its slow trial builds
 threadpool_limits(1)
 torch.set_num_threads(1)
 

@@ -168,3 +168,18 @@ def test_the_search_comes_back_to_a_loss_that_looked_like_a_kink_from_afar(seed)
     Z, w = torch.tensor(X * y[:, None] * np.logspace(0, 8, 30)), parameter(np.zeros(30))
     status = UFGM([w]).minimize(Counted(lambda: torch.nn.functional.softplus(-Z @ w).sum()), 500)
     assert status.objective < optimum + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_quadratic_in_a_cone_stays_with_the_search(seed):
+    """A model that is solved inexactly must still propose a move that leads downhill."""
+    rng = np.random.default_rng(seed)
+    X = torch.tensor(rng.uniform(size=(500, 300)))
+    y = X @ torch.tensor(rng.normal(size=300)).relu() + torch.tensor(rng.normal(size=500))
+    w = parameter(np.zeros(300))
+    optimizer = UFGM([w], projection=prox.NonNegative(), eps=1e-12)
+    while optimizer.status.evaluations < 50:
+        optimizer.step(Counted(lambda: (X @ w - y).square().sum() / 2))
+        assert optimizer._session.solver.leader == "quasi_newton"
+    best = scipy.optimize.nnls(X.numpy(), y.numpy())[1] ** 2 / 2
+    assert optimizer.status.objective == pytest.approx(best, rel=1e-4)

@@ -320,7 +320,7 @@ def test_an_optimum_of_zero_is_not_chased_to_underflow(largest, size):
     assert largest is torch.amax or status.evaluations < 600
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(16))
 def test_l1_is_certified_where_the_optimum_is_not_unique(seed):
     rng = np.random.default_rng(seed)
     X = np.eye(4)[rng.integers(4, size=(150, 6))].reshape(150, 24)  # one-hot, so collinear

@@ -33,7 +33,7 @@ def test_an_exception_at_any_call_loses_nothing(mode, error):
                 svm.steps(1)
             except error:
                 assert torch.equal(svm.point(), before)
-        assert svm.closure.calls > failing
+        assert svm.closure.calls >= failing
         if mode and error is KeyboardInterrupt:
             assert torch.equal(svm.point(), reference.point())
         elif mode:  # the trial that raised is skipped

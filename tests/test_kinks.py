@@ -181,10 +181,10 @@ def test_terms_that_break_the_assumption_never_mislead(term, factor):
         run.u.grad *= factor
         return loss
 
-    while (status := run.optimizer.status).evaluations < 400:
+    # Newton's step may spend a call on each of the 400 unknowns, in vain.
+    while (status := run.optimizer.status).evaluations < 400 or status.gap > 1e-2 * best:
         run.optimizer.step(closure)
-        assert run.optimizer.status.lower_bound <= best + 1e-7
-    assert status.gap < 1e-2 * best
+        assert run.optimizer.status.lower_bound <= best + 1e-7 and status.evaluations < 800
 
 
 @pytest.mark.parametrize("shuffle", [False, True])

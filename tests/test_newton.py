@@ -16,7 +16,8 @@ from torch_ufgm import UFGM, TensorBoardMonitor, constraints, losses, nonsmooth,
 
 N = 60
 SEEN = np.sin(np.arange(N) / 9) + 0.2 * np.random.default_rng(0).normal(size=N)
-# Of the second differences: in torch; and in cvxpy, with its constraints.
+# Of the second differences: in torch; and in cvxpy, with its constraints. Those are scaled up, as
+# their multipliers are in the thousands and would magnify the reference's own misses.
 SHAPES = {
     "abs": (lambda d: 30 * nonsmooth.abs(d).sum(), lambda d: (30 * cp.norm1(d), [])),
     "max": (lambda d: 300 * nonsmooth.max(d), lambda d: (300 * cp.max(d), [])),
@@ -28,7 +29,7 @@ SHAPES = {
         lambda d: 30 * losses.epsilon_insensitive(d, 0 * d, 1e-3, reduction="sum"),
         lambda d: (30 * cp.sum(cp.pos(cp.abs(d) - 1e-3)), []),
     ),
-    "concave": (lambda d: constraints.at_most(d, 0), lambda d: (0, [d <= 0])),
+    "concave": (lambda d: constraints.at_most(d, 0), lambda d: (0, [1e3 * d <= 0])),
     "smooth": (lambda d: 1e5 * d.square().sum(), lambda d: (1e5 * cp.sum_squares(d), [])),
 }
 
@@ -54,8 +55,7 @@ def test_a_shaped_curve_is_certified(name):
     curve = Curve(name)
     status = curve.optimizer.minimize(Counted(curve.loss), 3 * N + 400)
     assert status.outcome == "certified" and "convex" in str(status)
-    # The reference misses its constraints by 1e-10, and their multipliers are in the thousands.
-    assert status.lower_bound - 3e-7 <= optimum(name) <= status.objective + 2e-6
+    assert status.lower_bound - 1e-7 <= optimum(name) <= status.objective + 2e-6
 
 
 @pytest.mark.parametrize("name", ["abs", "concave"])

@@ -34,6 +34,7 @@ class Composite:
         self.curvature = lams.pop() if len(lams) == 1 else None  # if it is one number throughout
         self._ridges: Tensor | None = None
         self._valued = [b for b in self.blocks if not (b.absent or b.is_set)]
+        self.euclidean = all(block.metric is not None for block in self.blocks)  # perhaps weighted
         self.separable = all(block.separable for block in self.blocks)
 
     def _each(self, rule: Callable[..., Any], *vectors: Tensor) -> list[Any]:

@@ -30,7 +30,7 @@ TAKES_OVER: dict[type[Step], set[Reason]] = {
     # Curvature pays wherever F is smooth, and needs no convexity.
     QuasiNewtonStep: {Reason.START, Reason.SMOOTH, Reason.NONCONVEX},
     # The paper's step assumes nothing but convexity.
-    PaperStep: {Reason.ROUGH},
+    PaperStep: {Reason.START, Reason.ROUGH},
 }
 
 

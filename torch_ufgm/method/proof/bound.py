@@ -206,7 +206,8 @@ class Proof(Saved):
             return
         rested = self.probed_at == self.begun or calls - self.probed_at >= REST * free.most_probes
         worth_it = certifier.possible or free.most_probes <= max(age, FEW_PROBES)
-        if rested and worth_it and calls + free.most_probes < self.evaluator.oracle.limit:
+        due = rested or report.settled  # a settled run may be about to end
+        if due and worth_it and calls + free.most_probes < self.evaluator.oracle.limit:
             self._raise_to(certifier.from_probes(report.tangent, target), point.duals)
             if self.evaluator.calls > calls:
                 self.probed_at = self.evaluator.calls

@@ -89,8 +89,11 @@ class NewtonStep(Step):
             n * self.iterate.y.x.element_size()
         )
         ranked = self.assumptions.convex and not math.isnan(self.iterate.y.psi)
-        alone = self.evaluator.oracle.alone and self.workspace.rows > 0
-        return understood and fits and ranked and alone and self.context.tally.outcome == "running"
+        # Under the entropy, no point may lie on the boundary, where a model's solution mostly is.
+        allowed = self.evaluator.oracle.alone and self.workspace.rows > 0 and self.space.euclidean
+        return (
+            understood and fits and ranked and allowed and self.context.tally.outcome == "running"
+        )
 
     def observe(self, report: Report) -> None:
         age = self.evaluator.calls - self.workspace.begun

@@ -43,8 +43,7 @@ def _shorter(promised: float, gain: float, answer: Answer, change: float) -> flo
 
 def room_for_pairs(rows: int, space: Composite) -> int:
     """A third of the rows, and at least two, stay with the cuts."""
-    suits = all(block.metric is not None for block in space.blocks)
-    return min(MOST_PAIRS, rows // 3, (rows - 2) // 2) if suits else 0
+    return min(MOST_PAIRS, rows // 3, (rows - 2) // 2) if space.euclidean else 0
 
 
 class Search(Saved):
