@@ -24,6 +24,7 @@ SHARDS = torch.__version__ >= "2.7"  # before that, FSDP2 does not run on the CP
 FIXTURES = Path(__file__).parent / "fixtures"
 X, y = map(torch.tensor, classification())
 TARGETS = torch.stack([y, X[:, 4].sign() * y, -y], 1)  # three outputs shard unevenly
+ALONE = {"process_group": None}  # spares a reference run the search for a wrapper
 
 
 class Job:
@@ -36,6 +37,7 @@ class Job:
         self.outputs, self.nan_at = outputs, nan_at
         op = op or prox.Ridge(0.05)
         groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
+        options |= {} if wrap or rows else ALONE
         self.optimizer = UFGM(groups, eps=1e-8, **options)
         self.closure = Counted(self.loss)
 
@@ -124,7 +126,7 @@ class Wide(Job):
 
 @cache
 def alone(kind):
-    return Wide(kind=kind).minimize()
+    return Wide(kind=kind, **ALONE).minimize()
 
 
 def curvature_and_multipliers(wrap):
@@ -141,7 +143,9 @@ def curvature_and_multipliers(wrap):
             state["param_groups"] = gathered(state["param_groups"])[0]
         fresh.optimizer.load_state_dict(state)
     assert torch.equal(own.steps(8).weight(), job.steps(8).weight())
-    assert foreign.minimize().objective == pytest.approx(job.minimize().objective, abs=2e-5)
+    for status in (foreign.minimize(), job.minimize()):
+        assert status.outcome == "certified" and gathered(status) == [status, status]
+        assert status.objective == pytest.approx(alone("hinge").objective, abs=2e-5)
 
 
 def what_8b93f28_saved():

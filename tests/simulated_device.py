@@ -29,6 +29,7 @@ BACKWARD = ThreadPoolExecutor(
 )
 traffic = {"syncs": 0, "largest": 0}
 WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
+DECOMPOSITIONS = ("linalg_svd", "linalg_eigh")  # these wait too
 
 
 def transfer(tensor, waits):
@@ -78,7 +79,7 @@ class OnDevice(torch.Tensor):
             raise RuntimeError(f"{op} mixes a CPU tensor with the device's")
         elif leaving:
             transfer(args[0], waits=True)
-        traffic["syncs"] += op in WAITS or "linalg_svd" in str(op) or "linalg_eigh" in str(op)
+        traffic["syncs"] += op in WAITS or op.__name__.lstrip("_").startswith(DECOMPOSITIONS)
         originals = {id(t.data_on_host): t for t in tensors if isinstance(t, cls)}
         args, values = mapped(
             (args, list(kwargs.values())), lambda t: getattr(t, "data_on_host", t)

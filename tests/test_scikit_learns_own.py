@@ -44,6 +44,7 @@ def test_only_the_known_differences_fail(tmp_path):
     printed = subprocess.run(
         [sys.executable, "-m", "pytest", *options, *(root / module for module in MODULES)],
         env=os.environ
+        | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
         | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path[1:]]), "COLUMNS": "300"},
         cwd=tmp_path,
         capture_output=True,
