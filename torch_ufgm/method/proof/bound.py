@@ -19,7 +19,7 @@ from .certificate import Ball, Certifier
 
 CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
 # Beside quasi-Newton steps a bound is dear, so it also waits for the run's age over this.
-AGE_PER_BOUND, AGE_NEAR_THE_END = 2, 16
+AGE_PER_BOUND = 2
 REST = 2  # after probes fail, this many times their calls pass before the next
 FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double the run's
 UNDERPRICED = 1000  # F at a point that misses a constraint may be too low by this many penalties
@@ -197,7 +197,7 @@ class Proof(Saved):
         step, near, age = 1 / report.L, aim <= target, calls - self.begun
         if near and not certifier.intercepts:
             self._raise_to(certifier.from_cuts([point.cut], point.x, step, ball), point.duals)
-        wait = max(CALLS_PER_BOUND, age // (AGE_NEAR_THE_END if near else AGE_PER_BOUND))
+        wait = max(CALLS_PER_BOUND, age // AGE_PER_BOUND)
         # Beside a norm the tangent gets there first, and with no penalty the probes do.
         mixes = bool(ball) or (certifier.possible and not certifier.needs_dual_feasibility)
         if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
