@@ -44,7 +44,7 @@ def row(name):
     optimizer = UFGM(problem.groups, eps=1e-9, rtol=1e-6)
     with Counting() as run:
         calls = optimizer.minimize(closure, 500).evaluations
-    return name, calls, f"{run.counts.total() / calls - own.counts.total():.0f}"
+    return name, calls, f"{run.counts.total() / calls - own.counts.total():.1f}"
 
 
 if __name__ == "__main__":

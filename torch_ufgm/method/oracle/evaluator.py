@@ -165,11 +165,12 @@ class Evaluator(Saved):
         centers: Sequence[Tensor] = (),
         remember: bool = True,
         mode: Mode = Mode.PLAIN,
+        move: Tensor | None = None,
     ) -> Answer:
         """Try x, coming from ``base``. F is inf if the answer is of no use.
 
         The move's products with the vectors ``along``, then ``scalars``, and the cuts' products
-        with ``centers`` are fetched in the same wait.
+        with ``centers`` are fetched in the same wait. A caller that has ``x − base.x`` passes it.
         """
         for raised in self.raised_at:
             apart, stride = self.lengths(x - raised, base.x - raised)
@@ -177,7 +178,7 @@ class Evaluator(Saved):
                 return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * (len(along) + len(scalars)), x)
         try:
             answer = self._ask(
-                x, base, scalars, centers, self.memory if remember else None, mode, along
+                x, base, scalars, centers, self.memory if remember else None, mode, along, move
             )
         except Exception:
             self.raised_at.append(x)
@@ -205,20 +206,22 @@ class Evaluator(Saved):
         memory: Memory | None,
         mode: Mode,
         along: Sequence[Tensor] = (),
+        move: Tensor | None = None,
     ) -> Answer:
         with self.terms.recording(mode):
             F, g = self.oracle(x)
-        own = [F, self.space.value(x), g.dot(x), (g * x).abs_().sum(), g.dot(g)]
-        move = x - base.x if base else x
+        own = [F, self.space.value(x), g.dot(x), torch.linalg.vector_norm(g * x, 1), g.dot(g)]
+        if move is None:
+            move = x - base.x if base else x
         if base:
             own += [base.cut.slope.dot(move), g.dot(move), *(v.dot(move) for v in along)]
         own += scalars
         staged = memory.stage(g, centers) if memory else []
         reading = self._reading()
-        read = self.oracle.read(torch.stack(own), *reading, *staged)
+        read = self.oracle.read(torch.stack(own + reading), *staged)
         value, psi, height, size, steepness, *rest = read[: len(own)].tolist()
         leaving, arriving, *rest = rest if base else [0.0, 0.0, *rest]
-        end = len(own) + sum(map(len, reading))
+        end = len(own) + len(reading)
         named, products = NOTHING_NAMED, read[end:]
         if reading:
             total, earned, charge, penalty, faults, *of_rows = read[len(own) : end].tolist()
@@ -262,7 +265,7 @@ class Evaluator(Saved):
             return []
         sums, maxima = reading  # like the loss, the sums are averaged over the ranks
         sums = sums / self.oracle.shards if self.oracle.shards > 1 else sums
-        return [sums] if maxima is None else [sums, self.oracle.largest(maxima)]
+        return [*sums.unbind(), *(() if maxima is None else self.oracle.largest(maxima).unbind())]
 
     def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.

@@ -30,6 +30,7 @@ class Proposal(NamedTuple):
     x: Tensor
     slope: Tensor  # F's gradient g, plus a subgradient of Ψ
     sizes: list[Tensor]  # ‖d‖², and ``bend`` unless Ψ's one curvature gives it
+    move: Tensor | None = None  # d, if it is at hand
 
 
 def with_ridge(
@@ -76,7 +77,7 @@ class ProxModel:
         plain = self._prox(self.start)
         found = self._newton(plain) if len(self.pairs) else None
         x, move, slope = found or (plain.x, plain.move, self._slope(plain))
-        return Proposal(x, slope, [move.dot(move)])
+        return Proposal(x, slope, [move.dot(move)], move)
 
     def _prox(self, z: Tensor) -> _Candidate:
         blocks = zip(self.space.blocks, self.proxes, strict=True)

@@ -110,11 +110,11 @@ class Search(Saved):
             proposal = (
                 with_ridge(*arguments) if space.quadratic else ProxModel(*arguments).minimise()
             )
-        x = proposal.x
+        x, move = proposal.x, proposal.move
         for rejected in range(MAX_BACKTRACKS):
             # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
             answer = self.evaluator.trial(
-                x, base, *proposal.sizes, along=[proposal.slope], mode=mode
+                x, base, *proposal.sizes, along=[proposal.slope], mode=mode, move=move
             )
             point, leaving, arriving, (descent, squared, *ridge), _ = answer
             along = descent - leaving
@@ -154,7 +154,7 @@ class Search(Saved):
             ):
                 return False
             t *= share
-            x = base.x.lerp(proposal.x, t)
+            x, move = base.x.lerp(proposal.x, t), None
             x = space.start(x) if project else x
         return False
 
