@@ -183,3 +183,19 @@ def test_a_quadratic_in_a_cone_stays_with_the_search(seed):
         assert optimizer._session.solver.leader == "quasi_newton"
     best = scipy.optimize.nnls(X.numpy(), y.numpy())[1] ** 2 / 2
     assert optimizer.status.objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_uncentred_features_beside_free_intercepts_cost_few_calls(seed):
+    """With intercepts, a shift of the features changes neither the problem nor its optimum."""
+    torch.manual_seed(seed)
+    labels = torch.arange(600) % 20
+    X = (torch.randn(20, 16)[labels] + torch.randn(600, 16)) @ torch.randn(16, 200) / 8
+    ends = []
+    for features in (X.double(), X.double() + 0.5):
+        W, b = parameter(np.zeros((200, 20))), parameter(np.zeros(20))
+        optimizer = UFGM([{"params": [W], "prox": prox.Ridge(1e-3)}, {"params": [b]}], rtol=1e-5)
+        loss = lambda X=features, W=W, b=b: torch.nn.functional.cross_entropy(X @ W + b, labels)  # noqa: E731
+        ends.append(optimizer.minimize(Counted(loss)))
+    assert ends[1].outcome == "certified" and ends[1].evaluations < 2 * ends[0].evaluations
+    assert ends[1].objective == pytest.approx(ends[0].objective, rel=2e-5)

@@ -68,6 +68,17 @@ class Pairs:
         left = self.total(torch.addmv(alpha, Y, inner, beta=1 / self.shards, alpha=-1))
         return inner.addmv_(S.T, inverse.T.mv(left))
 
+    def balanced(self, diagonal: Tensor, y: Tensor, free: Tensor) -> Tensor:
+        """Lengthen the ``free`` entries' steps, until those weigh as much in y as all the rest.
+
+        An intercept can undo a shift of all the weights, and only the ridge resists that move.
+        It is the slowest of all, unless the intercept's steps match those of the weights together.
+        The factor is at most the ratio of their numbers, as one pair may hardly show an intercept.
+        """
+        parts = torch.stack([y * y * diagonal, torch.ones_like(y)])
+        ratios = self.total((parts * ~free).sum(1)) / self.total((parts * free).sum(1))
+        return diagonal.where(~free, diagonal * ratios.amin().nan_to_num(1.0).clamp_min(1))
+
     def learn_diagonal(self, diagonal: Tensor, s: Tensor, y: Tensor, boldness: float) -> Tensor:
         """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal.
 

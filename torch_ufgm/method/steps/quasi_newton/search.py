@@ -168,6 +168,8 @@ class Search(Saved):
             if space.quadratic:
                 y = space.add_ridge(y, answer.move)
             s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend), invert=space.quadratic)
+            if self.pairs.added == 1 and space.quadratic and space.curvature is None:
+                diagonal = self.pairs.balanced(diagonal, y, torch.as_tensor(space.ridges(y)) == 0)
             if self.pairs.added % 2:  # learning from every pair would save few calls
                 diagonal = self.pairs.learn_diagonal(diagonal, s, y, self._boldness(mode))
             self.L, stretch = bend / squared, 1.0
