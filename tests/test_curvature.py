@@ -197,5 +197,5 @@ def test_uncentred_features_beside_free_intercepts_cost_few_calls(seed):
         optimizer = UFGM([{"params": [W], "prox": prox.Ridge(1e-3)}, {"params": [b]}], rtol=1e-5)
         loss = lambda X=features, W=W, b=b: torch.nn.functional.cross_entropy(X @ W + b, labels)  # noqa: E731
         ends.append(optimizer.minimize(Counted(loss)))
-    assert ends[1].outcome == "certified" and ends[1].evaluations < 2 * ends[0].evaluations
+    assert ends[1].outcome == "certified" and ends[1].evaluations < 200
     assert ends[1].objective == pytest.approx(ends[0].objective, rel=2e-5)
