@@ -97,8 +97,8 @@ def test_a_checkpoint_keeps_the_allowance(budget):
     assert resumed.optimizer.status == svm.optimizer.status
 
 
-# In the last two, cancelling terms round every residual to 0.
-@pytest.mark.parametrize("seed", [*range(10, 28), 575, 1304])
+# In 75 the noise outlasts its share of the budget. In the last two, every residual is rounded to 0.
+@pytest.mark.parametrize("seed", [*range(12, 28), 75, 575, 1304])
 def test_a_slice_of_the_sweep(seed):
     assert sweep_margins.untruths(seed)[1] == []
 

@@ -13,13 +13,13 @@ from .constraints.units import measure_units
 from .context import Context
 from .notices import NO_CONSTRAINTS_ON_BATCHES, Notice
 from .oracle.assumptions import Changed, Misread
+from .oracle.noise import NOISE_CALLS
 from .polish import TRIES, polish
 from .run import Run
 from .sampler import Sampler
 from .tolerances import AGREEMENTS
 
 CLOSING_SHARE = 8  # the last prox step and the noise each get one in so many of a budget's calls
-NOISE_CALLS = 48  # that measuring the noise may take, if the values are coarse
 
 
 class Solver:

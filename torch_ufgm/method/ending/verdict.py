@@ -48,6 +48,8 @@ class Ending(Saved):
 
     def _estimate(self, stalled: bool) -> float:
         guess = self.progress.estimate(self.evaluator.calls, self.iterate.y.objective, stalled)
+        if stalled and self.lead.report().settled:  # a solved model leaves no gains to extrapolate
+            guess = min(guess, self.progress.aim)
         # Crowded cuts can level off far from the optimum, which only a fresh start would show.
         if not stalled and (memory := self.evaluator.memory) and memory.crowded:
             guess = max(guess, 2 * self.iterate.goal)

@@ -19,6 +19,7 @@ from ..tolerances import ROUNDINGS
 from .evaluator import Evaluator
 from .point import Point
 
+NOISE_CALLS = 48  # that the measurements may take at the end of a budget
 FIRST_SPREAD = 256  # units in the last place of x: enough to make every rounding fall anew
 LAST_SPREAD = 0.5  # of x's size,
 LAST_WHILE_STILL = 8.0  # or so many times that size if F has not moved at all: it may be one stair

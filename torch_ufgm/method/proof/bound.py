@@ -10,7 +10,7 @@ from ...status import Outcome
 from ..lead import Lead
 from ..notices import Notice
 from ..oracle.assumptions import Misread
-from ..oracle.noise import measure_kinks, measure_noise
+from ..oracle.noise import NOISE_CALLS, measure_kinks, measure_noise
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
 from ..steps.base import Mix, Report, Task
@@ -110,11 +110,16 @@ class Proof(Saved):
     def allow_for_noise_now(self) -> None:
         """The same for a run that is cut short. All that it finds counts only at this y."""
         y, gap, assumptions = self.iterate.y, self.gap, self.assumptions
-        if gap < math.inf:
-            noise, _ = measure_noise(self.evaluator, y, gap)
-            assumptions.hidden = max(assumptions.hidden, 2 * noise)  # in case the calls run out
-            kinks = measure_kinks(self.evaluator, y, gap)
-            assumptions.hidden = max(assumptions.hidden, 2 * max(noise, kinks.noise) + kinks.hidden)
+        if not gap < math.inf:
+            return
+        # Values too coarse to measure with the full allowance of calls support no gap at all.
+        ample = self.evaluator.oracle.limit - self.evaluator.calls >= NOISE_CALLS
+        known, cut_short = assumptions.hidden, math.inf if ample else 0.0
+        assumptions.hidden = max(known, cut_short)
+        noise, _ = measure_noise(self.evaluator, y, gap)
+        assumptions.hidden = max(known, cut_short, 2 * noise)
+        kinks = measure_kinks(self.evaluator, y, gap)
+        assumptions.hidden = max(known, 2 * max(noise, kinks.noise) + kinks.hidden)
 
     def check(self, before: Point) -> None:
         """Hold the calls made since y was ``before`` against the assumptions and the bounds."""
