@@ -99,7 +99,7 @@ def beside_chambolle_pock(size):
             pass
 
     runs = [
-        (timed(ufgm, denoising(size), calls), seconds(bare)) for _ in range(3 if size < 500 else 1)
+        (timed(ufgm, denoising(size), calls), seconds(bare)) for _ in range(9 if size < 500 else 1)
     ]
     ours, theirs = map(median, zip(*runs, strict=True))
     return f"{size}×{size}", calls, steps, f"{ours:.2f}", f"{ours / theirs:.1f}"
