@@ -6,7 +6,8 @@ import pytest
 import torch
 from problems import Counted, parameter, solve
 
-from torch_ufgm import UFGM, eigen, losses, prox
+from torch_ufgm import UFGM, losses, prox
+from torch_ufgm.losses import eigen
 
 SCORES = np.array([1.0, -1.0, 0.5, 0.0, -2.0, 1.5])  # several on kinks
 LABELS = np.array([1.0, -1.0, 1.0, -1.0, 1.0, 1.0])

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .kinks import is_captured
 from .method.notices import NO_CONSTRAINTS_ON_BATCHES
 from .method.oracle.terms import Terms, current, in_backward
+from .nonsmooth.naming import is_captured
 
 __all__ = ["at_least", "at_most", "equal"]
 

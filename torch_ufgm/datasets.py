@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import csr_tensor
+from .tensors.arrays import csr_tensor
 
 __all__ = ["load_gset", "load_libsvm"]
 

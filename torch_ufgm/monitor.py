@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import torch
 
 from .binding.groups import HOOKS, trainable
-from .binding.ranks import local
+from .method.options import whole
 from .optimizer import UFGM
-from .options import whole
 from .status import Status
+from .tensors.sharding import local
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -22,10 +22,10 @@ from .binding.oracle import Closure
 from .binding.session import Session
 from .groups import Group
 from .method.notices import Notice
+from .method.options import Options, whole
 from .method.oracle.evaluator import OutOfBudget
-from .options import Options, whole
-from .precision import FullPrecision
 from .status import Outcome, Status, UFGMWarning
+from .tensors.precision import FullPrecision
 
 NO_CLOSURE = """UFGM.step needs a closure, or else gradients for a stochastic step:
 

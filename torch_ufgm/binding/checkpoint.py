@@ -21,14 +21,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..method.options import Options
 from ..method.run import Run
 from ..method.sampler import Sampler
 from ..method.saved import Record, keys, named, put, taken
-from ..options import Options
 from ..status import Outcome, Status
+from ..tensors.sharding import is_dtensor, local, sharded_as
 from .groups import HOOKS
 from .migrate import migrated
-from .ranks import is_dtensor, local, sharded_as
 from .session import Groups, Session, capacity
 
 VERSION = 3

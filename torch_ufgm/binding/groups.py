@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from ..method.composite import Composite
-from ..options import Options
-from ..precision import widest
+from ..method.options import Options
 from ..prox.arguments import nonnegative
 from ..prox.base import Hook, Operator
 from ..prox.block import Block
@@ -22,7 +21,8 @@ from ..prox.custom import Projection
 from ..prox.geometry import Entropy, Euclidean, Geometry
 from ..prox.jacobian import signs
 from ..prox.penalties import Ridge
-from .ranks import is_dtensor, local
+from ..tensors.precision import widest
+from ..tensors.sharding import is_dtensor, local
 
 HOOKS = ("prox", "projection", "geometry")
 

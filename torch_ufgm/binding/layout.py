@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .ranks import is_dtensor, local, sharded_as
+from ..tensors.sharding import is_dtensor, local, sharded_as
 
 MARK = "_ufgm_version"
 

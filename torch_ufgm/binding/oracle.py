@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ..method.oracle.evaluator import OutOfBudget
-from ..precision import FullPrecision, widest
 from ..reading.reader import Reader
+from ..tensors.precision import FullPrecision, widest
+from ..tensors.sharding import is_dtensor, local
 from .layout import Layout
-from .ranks import Ranks, is_dtensor, local
+from .ranks import Ranks
 
 Closure = Callable[[], Any]
 ALIKE = 1e-4  # two gradients from one point differ by less than this share

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import math
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,31 +15,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..arrays import on_device
-from ..precision import widest
+from ..tensors.arrays import on_device
+from ..tensors.precision import widest
+from ..tensors.sharding import is_dtensor
 
 IMMORTAL = 1000  # some versions of Python start with up to this many objects frozen
-
-
-def is_dtensor(tensor: Any) -> bool:
-    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and seldom needed
-    return module is not None and isinstance(tensor, module.DTensor)
-
-
-def local(tensor: Any) -> Tensor:
-    """This process's part of a tensor."""
-    return tensor.to_local() if is_dtensor(tensor) else tensor
-
-
-def sharded_as(p: Any, part: Tensor) -> Tensor:
-    """``part``, sharded as the parameter is. It may have further dimensions."""
-    if not is_dtensor(p):
-        return part
-    from torch.distributed.tensor import DTensor
-
-    shape = p.shape + part.shape[p.ndim :]
-    stride = torch.empty(shape, device="meta").stride()
-    return DTensor.from_local(part, p.device_mesh, p.placements, shape=shape, stride=stride)
 
 
 @dataclass

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from ..method.context import Context
 from ..method.notices import Notice
+from ..method.options import Options
 from ..method.solver import Solver
 from ..method.steps.stochastic import Stochastic
-from ..options import Options
 from ..reading.reader import Reader
+from ..tensors.sharding import local
 from . import groups
 from .layout import MARK, Layout, mark_gradients
 from .oracle import ClosureOracle, Tracer
-from .ranks import Ranks, local
+from .ranks import Ranks
 
 WATCHED = (*groups.HOOKS, "weight_decay")
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import as_tensor, csr_tensor
+from ..tensors.arrays import as_tensor, csr_tensor
 
 CHUNK = 1 << 20  # entries that a product may copy at a time
 SPARSE_COST = 100  # dense multiply-adds that take as long as a sparse one

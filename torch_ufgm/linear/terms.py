@@ -8,7 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..smoothing import Interval, twice_the_charge
+from ..method.kinks import Interval, twice_the_charge
 
 
 @dataclass(frozen=True)

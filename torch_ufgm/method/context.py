@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..options import Options
 from ..status import Outcome, UFGMWarning
 from .composite import Composite
 from .notices import Notice
+from .options import Options
 from .oracle.assumptions import Assumptions
 from .oracle.evaluator import Evaluator, Oracle
 from .saved import keys

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import torch
 
-from ..options import DEFAULT_EPS
 from .context import Context
+from .options import DEFAULT_EPS
 from .oracle.point import Point
 from .saved import Record, Saved, keys
 from .steps.paper.step import Epoch

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..precision import widest
+from ..tensors.precision import widest
 
 Values = float | Sequence[Any] | np.ndarray | Tensor
 """A number, or one number per entry."""

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..precision import FullPrecision
+from ..tensors.precision import FullPrecision
 from .arguments import check_fit
 from .jacobian import Jacobian, probed
 

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..precision import widest
+from ..tensors.precision import widest
 from .arguments import Values, check_fit, number, tensor
 from .base import ConvexSet, Step
 from .jacobian import Jacobian, on_a_face

@@ -18,8 +18,8 @@ from torch import Tensor
 from ..method.composite import Composite
 from ..method.oracle.terms import current
 from ..method.saved import Record
-from ..precision import widest
 from ..prox.shrink import ratio
+from ..tensors.precision import widest
 from .hooks import by_parameter, joined
 from .modes import Naming, Reading, Site, logger
 from .penalties import Penalty

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional as nnf
 
 from .. import nonsmooth
-from ..kinks import Dims, as_rows, named
+from ..nonsmooth.naming import Dims, as_rows, named
 
 Rule = Callable[..., Any]
 

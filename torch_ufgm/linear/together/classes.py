@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...smoothing import Interval
+from ...method.kinks import Interval
 from ..terms import Loss
 
 

@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import on_device
-from ...precision import widest
 from ...prox.block import Block
 from ...prox.jacobian import scattered
+from ...tensors.arrays import on_device
+from ...tensors.precision import widest
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Point
 from ..oracle.rows import Seen, joined

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import on_device
-from ...precision import widest
+from ...tensors.arrays import on_device
+from ...tensors.precision import widest
 from ..composite import Composite
 from ..saved import Record, Saved, keys
 from .point import Cut

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...arrays import on_device
 from ...prox.shrink import ratio
-from ...smoothing import Interval, Kink, dot, twice_the_charge
+from ...tensors.arrays import on_device
+from ..kinks import Interval, Kink, dot, twice_the_charge
 from ..saved import Record, Saved, keys
 from .rows import Rows, Seen
 

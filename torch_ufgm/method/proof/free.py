@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arrays import on_device
-from ...precision import widest
+from ...tensors.arrays import on_device
+from ...tensors.precision import widest
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Cut, Point
 from ..steps.base import Tangent

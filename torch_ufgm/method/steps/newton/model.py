@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from ....prox.block import Block
-from ....smoothing import Interval, Kink
 from ...composite import Composite
+from ...kinks import Interval, Kink
 from ...oracle.rows import joined
 from ...tolerances import ROUNDINGS
 from .semismooth import inverse, minimise

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....precision import widest
-from ....smoothing import Interval, described, kink_of
+from ....tensors.precision import widest
 from ...composite import Composite
+from ...kinks import Interval, described, kink_of
 from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, keys

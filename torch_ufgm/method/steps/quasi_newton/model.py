@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....arrays import on_device
 from ....prox.jacobian import Jacobian
+from ....tensors.arrays import on_device
 from ...composite import Composite
 from ...oracle.rows import joined
 from .pairs import Pairs

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....arrays import on_device
+from ....tensors.arrays import on_device
 from ...composite import Composite
 from ...oracle.evaluator import Answer, Evaluator
 from ...oracle.point import Point

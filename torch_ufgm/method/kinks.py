@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .prox.shrink import clip, onto_simplex, ratio, soft_threshold
+from ..prox.shrink import clip, onto_simplex, ratio, soft_threshold
 
 Derivative = tuple[Tensor, Tensor | None]
 """How the maximiser moves with u: ``diag(first) − second secondᵀ`` along the last dimension."""

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .precision import FullPrecision
+from ..tensors.precision import FullPrecision
 
 SMALL = 200  # up to this size a full decomposition is faster
 ROUNDINGS = 32  # the proved accuracy, in units in the last place of the largest |eigenvalue|

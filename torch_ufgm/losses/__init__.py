@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from . import nonsmooth
+from .. import nonsmooth
+from ..nonsmooth.naming import named
 from .eigen import leading_eigenvector
-from .kinks import named
 
 __all__ = [
     "epsilon_insensitive",

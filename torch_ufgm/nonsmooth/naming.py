@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .binding.ranks import is_dtensor
-from .method.oracle.terms import RECORDING, Terms, current
-from .smoothing import Kink, kink_of
+from ..method.kinks import Kink, kink_of
+from ..method.oracle.terms import RECORDING, Terms, current
+from ..tensors.sharding import is_dtensor
 
 Dims = int | Sequence[int] | None
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .kinks import Dims, as_rows, named
+from .naming import Dims, as_rows, named
 
 __all__ = ["abs", "max", "norm", "relu"]
 
