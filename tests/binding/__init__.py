@@ -1,0 +1,1 @@
+"""Tests of ``torch_ufgm.binding``: checkpoints, devices and distributed runs."""

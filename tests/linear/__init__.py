@@ -1,0 +1,1 @@
+"""Tests of ``torch_ufgm.linear``: the scikit-learn estimators and their solvers."""

@@ -1,0 +1,1 @@
+"""Tests of constraints in the closure: solutions, multipliers and verdicts."""

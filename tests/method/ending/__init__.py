@@ -1,0 +1,1 @@
+"""Tests of when a run ends, and of what it then reports."""

@@ -1,0 +1,1 @@
+"""Tests of the lower bounds that certify a gap."""

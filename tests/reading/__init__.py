@@ -1,0 +1,1 @@
+"""Tests of ``torch_ufgm.reading``: what is recognised in a plain closure."""

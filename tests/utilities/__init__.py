@@ -1,0 +1,1 @@
+"""Tests of the modules that the optimizer does not need: ``datasets`` and ``theory``."""
