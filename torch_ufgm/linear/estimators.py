@@ -49,6 +49,8 @@ class LinearSVC(ClassifierMixin, SparseCoefMixin, LinearEstimator):
     ``penalty_weights`` scale each feature's penalty, and ``positive`` keeps coefficients at or
     above zero. ``dual``, ``random_state``, ``intercept_scaling`` and ``multi_class="ovr"`` are
     accepted as in scikit-learn, and change nothing.
+
+    The solver is the method of multipliers with semismooth Newton steps, not UFGM.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {

@@ -1,4 +1,4 @@
-"""The geometry fitted to the active rows: ``ξ(u, x) = ‖x − u‖²_B / 2``, ``B = D + Xᵀ W X``.
+"""Newton's system, with the generalised Hessian ``B = D + Xᵀ W X``.
 
 D is diagonal, and W is nonzero only on the active rows. A point carries its scores behind its
 coefficients, so that, once a direction is known, a trial costs no product with X.
@@ -24,14 +24,13 @@ LEADING = 128  # columns that the iterative solver's preconditioner treats exact
 
 
 class Metric:
-    """A ``Space`` for the method's step. ``fit`` sets B, and solves with it on the cheaper side."""
+    """``fit`` sets B, and solves with it on the cheaper side."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._gram = model.loss.weight[:0]  # Xᵀ diag(self._gram_weights) X, updated by differences
         self._gram_weights = torch.zeros_like(model.loss.weight)
         self.limit, self._shortfalls = FACTOR_LIMIT, 0
-        self._zero = model.loss.weight.new_zeros(())
 
     def fit(self, diagonal: Tensor, weights: Tensor, curvature: float, gradient: Tensor) -> float:
         """Set ``D = diagonal``, ``W = curvature · weights``; return ⟨gradient, B⁻¹ gradient⟩."""
@@ -48,9 +47,8 @@ class Metric:
             self._solve = self._by_rows(rows)
         else:
             self._solve = self._matrix_free(rows)
-        self.gradient, self.direction = gradient, self.solve(gradient)
-        self._squares = torch.cat([diagonal, curvature * weights])
-        return float(self.pairing(gradient, self.direction))
+        self.direction = self.solve(gradient)
+        return float(gradient.dot(self.direction[: len(gradient)]))
 
     def solve(self, slope: Tensor) -> Tensor:
         """``B⁻¹ slope``, with its scores."""
@@ -144,19 +142,3 @@ class Metric:
             )
 
         return iteratively
-
-    def value(self, x: Tensor) -> Tensor:
-        return self._zero
-
-    def pairing(self, slope: Tensor, x: Tensor) -> Tensor:
-        return slope.dot(x[: len(slope)])
-
-    def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
-        assert slope is self.gradient, "the metric serves the one step that it was fitted to"
-        return center.add(self.direction, alpha=-a)
-
-    def squared_norm(self, d: Tensor) -> Tensor:
-        return d.dot(self._squares * d)
-
-    def divergence(self, center: Tensor, x: Tensor) -> Tensor:
-        return self.squared_norm(x - center) / 2

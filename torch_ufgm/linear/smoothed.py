@@ -1,15 +1,14 @@
-"""The training problem with its kinks smoothed, as a ``Problem`` for the method's step."""
+"""The training problem with its kinks smoothed."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..method.oracle.point import Cut, Point
-from ..method.steps.paper.step import Epoch
 from .metric import Metric
 from .model import ROUNDING, Model
 from .terms import Loss, SmoothLoss
@@ -17,14 +16,18 @@ from .terms import Loss, SmoothLoss
 SIGN_SLOPE = 0.1  # of the most that the data can pull a coefficient: a typical pull below zero
 
 
+class Point(NamedTuple):
+    x: Tensor
+    F: float
+    rounding: float
+
+
 class SmoothProblem:
-    """F is the smoothed loss plus the penalty, and Ψ is zero.
+    """F is the smoothed loss plus the penalty.
 
     An L1 penalty and a sign constraint are smoothed too: they are a second loss, on the
     coefficients scaled to their columns.
     """
-
-    remembers = False
 
     def __init__(self, model: Model) -> None:
         self.model, self.space = model, Metric(model)
@@ -50,7 +53,6 @@ class SmoothProblem:
         if penalty.l2 and model.size > model.X.rows:  # wide data is separable, or nearly
             stiffness = model.mass * float(model.squares.mean()) / penalty.l2
             self._share = min(1e3 / stiffness, 1.0)
-        self._no_slope = penalised[:0]
 
     def centers(self, multipliers: Tensor) -> list[Tensor]:
         """The data's multipliers, and those of an L1 penalty that balance them best."""
@@ -73,22 +75,19 @@ class SmoothProblem:
         coef, scores = x.split_with_sizes(self.sizes)
         return coef, [scores, self.scale * coef] if self.losses[1:] else [scores]
 
-    def evaluate(
-        self, x: Tensor, epoch: Epoch | None, *scalars: Tensor
-    ) -> tuple[Point, Sequence[float]]:
+    def evaluate(self, x: Tensor) -> Point:
         """The value. A gradient costs a product with X, so it waits until a trial is accepted."""
         self.evaluations += 1
         coef, arguments = self._arguments(x)
         self._shrink = self.ridge * coef
         values = [term.move_to(at) for term, at in zip(self.terms, arguments, strict=True)]
-        ridge, *read = torch.stack([self._shrink.dot(coef), *values, *scalars]).tolist()
+        ridge, *read = torch.stack([self._shrink.dot(coef), *values]).tolist()
         parts = [ridge / 2, *(value / t.sigma for value, t in zip(read, self.terms, strict=False))]
         F = sum(parts) if math.isfinite(sum(parts)) else math.inf
-        cut = Cut(-math.inf, self._no_slope, ROUNDING * sum(map(abs, parts)))
-        return Point(x, F, 0.0, cut), read[len(values) :]
+        return Point(x, F, ROUNDING * sum(map(abs, parts)))
 
-    def linearise(self, point: Point) -> tuple[Point, float]:
-        """Fit the metric at the point evaluated last; give its gradient and ``‖gradient‖²_*``."""
+    def linearise(self) -> float:
+        """Fit the metric at the point evaluated last, and return the Newton decrement."""
         data = self.terms[0]
         gradient = self._shrink - self.model.back(data.pull)
         diagonal = self.ridge.add(self.cushion, alpha=data.curvature)
@@ -97,7 +96,7 @@ class SmoothProblem:
             diagonal += l1.curvature * l1.active() * self.model.squares
         decrement = self.space.fit(diagonal, data.active(), data.curvature, gradient)
         self._fitted_multipliers = data.multipliers
-        return Point(point.x, point.F, 0.0, Cut(-math.inf, gradient, point.cut.error)), decrement
+        return decrement
 
     def rise(self) -> Callable[[float], float]:
         """How much the slope along the Newton direction has risen after a step of length t."""
@@ -105,9 +104,6 @@ class SmoothProblem:
         rises = [term.rise(change) for term, change in zip(self.terms, changes, strict=True)]
         bend = float(d.dot(self.ridge * d))
         return lambda t: sum(rise(t) for rise in rises) + t * bend
-
-    def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
-        return x.cut, self.space.mirror(v, x.cut.slope, a)
 
     def predicted_multipliers(self) -> Tensor:
         """Those after a full step, were the active rows to stay: they balance the penalty."""

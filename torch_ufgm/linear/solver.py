@@ -1,20 +1,22 @@
-"""The method of multipliers, whose smooth subproblems are solved by the package's own step."""
+"""The method of multipliers, whose smooth subproblems are solved by semismooth Newton steps."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..method.oracle.point import Point
 from ..method.steps.newton.semismooth import minimise
-from ..method.steps.paper.step import Epoch, attempt
 from .model import ROUNDING, Model
-from .smoothed import SmoothProblem
+from .smoothed import Point, SmoothProblem
 
+# Armijo's constant: the share of the decrease predicted by the slope that a step must achieve.
+# Raising it rejects more steps.
+SUFFICIENT_DECREASE = 0.01
 MAX_BACKTRACKS = 60
 MAX_INNER_STEPS = 200
 
@@ -59,7 +61,7 @@ def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Esti
     spread = float(loss.weight.dot((loss.target - model.offset).abs())) / model.mass or 1.0
     sigma = 0.3 / spread
     problem.smooth(problem.centers(multipliers), sigma)
-    point, _ = problem.evaluate(torch.cat([coef, model.scores(coef)]), None)
+    point = problem.evaluate(torch.cat([coef, model.scores(coef)]))
     rounds = itertools.count(1)
     while best.gap > tol:
         inner = _Round(problem, point, best)
@@ -72,7 +74,7 @@ def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Esti
             yield best
             if last or best.gap <= tol:
                 return
-        if moved > point.cut.error:  # a larger sigma would otherwise only magnify rounding
+        if moved > point.rounding:  # a larger sigma would otherwise only magnify rounding
             sigma = min(2 * sigma, 1e9 / spread)
         point = _recentre(problem, point.x, sigma)
 
@@ -92,39 +94,40 @@ def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:
     """Smooth around the new multipliers; go on from x, or from where they should take it."""
     ahead = x + problem.drift()
     problem.smooth([term.multipliers for term in problem.terms], sigma)
-    here, there = (problem.evaluate(start, None)[0] for start in (x, ahead))
-    return there if there.F <= here.F else problem.evaluate(x, None)[0]
+    here, there = (problem.evaluate(start) for start in (x, ahead))
+    return there if there.F <= here.F else problem.evaluate(x)
 
 
 class _Round:
-    """A ``Round`` of ``semismooth``, whose steps are the paper's in the Newton metric."""
+    """A ``Round`` of ``semismooth``, whose steps must pass Armijo's test."""
 
     def __init__(self, problem: SmoothProblem, point: Point, run: Estimate) -> None:
         self.problem, self.point, self.run = problem, point, run
 
     def linearise(self) -> float:
-        self.point, decrement = self.problem.linearise(self.point)
-        return decrement
+        return self.problem.linearise()
 
     def rise(self) -> Callable[[float], float]:
         return self.problem.rise()
 
     def move(self, t: float, decrement: float) -> float:
         run, problem = self.run, self.problem
-        # The metric is new, so the method restarts. An eps in proportion to the expected gain
-        # makes the paper's test Armijo's.
+        start = self.point
         run.L = 1 / t
         for _ in range(MAX_BACKTRACKS):
-            epoch = attempt(problem, Epoch.at(self.point, 0.98 * decrement / run.L, run.L))
-            if epoch.steps:
-                self.point = epoch.y
-                return 1 / run.L
-            run.L, run.backtracks = epoch.L, run.backtracks + 1
-        self.point = problem.evaluate(self.point.x, None)[0]
+            length = 1 / run.L
+            trial = problem.evaluate(start.x.add(problem.space.direction, alpha=-length))
+            required = start.F - SUFFICIENT_DECREASE * length * decrement
+            if trial.F <= required + start.rounding < math.inf:
+                self.point = trial
+                return length
+            run.L *= 2
+            run.backtracks += 1
+        self.point = problem.evaluate(self.point.x)
         return 0.0
 
     def charge(self) -> float:
         return sum(term.moved() for term in self.problem.terms)
 
     def rounding(self) -> float:
-        return max(self.point.cut.error, ROUNDING**2 * self.run.objective)
+        return max(self.point.rounding, ROUNDING**2 * self.run.objective)
