@@ -24,7 +24,7 @@ from torch import Tensor
 from ..method.options import Options
 from ..method.run import Run
 from ..method.sampler import Sampler
-from ..method.saved import Record, keys, named, put, taken
+from ..method.saved import Record, keys, restore_attributes, values_by_attribute, values_by_key
 from ..status import Outcome, Status
 from ..tensors.sharding import is_dtensor, local, sharded_as
 from .groups import HOOKS
@@ -50,11 +50,11 @@ class Snapshot:
 
     @property
     def options(self) -> Options:
-        return Options(**named(self.host["options"], OPTIONS))
+        return Options(**values_by_attribute(self.host["options"], OPTIONS))
 
     @property
     def status(self) -> Status:
-        saved = named(self.host["status"], STATUS)
+        saved = values_by_attribute(self.host["status"], STATUS)
         return Status(**{**saved, "outcome": Outcome(saved["outcome"])})
 
     def fits(self, params: list[Tensor]) -> bool:
@@ -76,7 +76,7 @@ def _cloned(own: Any, like: Tensor | None = None) -> Any:
 
 
 def _header(options: Options, status: Status) -> dict[str, Any]:
-    return {"options": taken(options, OPTIONS), "status": taken(status, STATUS)}
+    return {"options": values_by_key(options, OPTIONS), "status": values_by_key(status, STATUS)}
 
 
 def _zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -107,8 +107,8 @@ def capture(session: Session) -> Snapshot:
     solver, context, layout = session.solver, session.context, session.layout
     snapshot = blank(layout.params, context.options)
     host = snapshot.host = _header(context.options, solver.status()) | {
-        "tally": taken(context.tally, context.tally.KEYS),
-        "beliefs": taken(context.assumptions, context.assumptions.BELIEFS),
+        "tally": values_by_key(context.tally, context.tally.KEYS),
+        "beliefs": values_by_key(context.assumptions, context.assumptions.BELIEFS),
         "precision": session.oracle.precision,
         "anchored": context.anchored,
     }
@@ -135,8 +135,8 @@ def resume(session: Session, snapshot: Snapshot) -> None:
     host, context, like = snapshot.host, session.context, session.context.anchor
     if "tally" not in host:
         return
-    put(context.tally, host["tally"], context.tally.KEYS)
-    put(context.assumptions, host.get("beliefs", {}), context.assumptions.BELIEFS)
+    restore_attributes(context.tally, host["tally"], context.tally.KEYS)
+    restore_attributes(context.assumptions, host.get("beliefs", {}), context.assumptions.BELIEFS)
     context.tally.outcome = snapshot.status.outcome
     session.oracle.evaluations = snapshot.status.evaluations
     if "problem" not in host:

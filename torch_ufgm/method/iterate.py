@@ -39,15 +39,17 @@ class Iterate(Saved):
 
     @property
     def feasible(self) -> bool:
-        return self.y.named.violation <= self.options.max_violation
+        return self.y.terms.violation <= self.options.max_violation
 
     @property
     def goal(self) -> float:
         """The accuracy to work for: the target, or what will also bring the violation down."""
-        named = self.y.named
-        if self.feasible or not named.penalty:
+        summary = self.y.terms
+        if self.feasible or not summary.penalty:
             return self.target
-        return min(self.target, named.penalty * self.options.max_violation / named.violation / 4)
+        return min(
+            self.target, summary.penalty * self.options.max_violation / summary.violation / 4
+        )
 
     @property
     def least_eps(self) -> float:

@@ -68,13 +68,13 @@ class Lead(Saved):
             anchor, begun = self.context.anchor, self.workspace.begun
             iterate.offer(self.guard.take_share(anchor, iterate.y, iterate.target, begun))
         self._keep_to_the_set(before)
-        if not self.evaluator.terms.rows.promised:
+        if not self.evaluator.terms.rows.constraint_count:
             self._check_bounded(before)
 
-    def reprice(self, y: Point) -> None:
+    def resume_reweighted(self, y: Point) -> None:
         """Go on from y, at new prices for the constraints."""
         self.iterate.resume(y)
-        self.leader.repriced()
+        self.leader.penalty_weights_changed()
         if self.guard:
             self.guard.A = 0.0
 
@@ -118,7 +118,7 @@ class Lead(Saved):
             self.evaluator.memory.clear()
         self._hand_to(self.paper)
         self.evaluator.terms.distrust()
-        self.iterate.resume(self.evaluator.sharp(self.iterate.y))
+        self.iterate.resume(self.evaluator.with_exact_tangent(self.iterate.y))
 
     def _successor(self, reason: Reason, before: Report) -> Step | None:
         steps = (self.steps[kind] for kind, reasons in TAKES_OVER.items() if reason in reasons)
@@ -137,7 +137,7 @@ class Lead(Saved):
     def _keep_to_the_set(self, before: Point) -> None:
         """Averages leave a nonconvex set. The first step of an epoch takes none."""
         iterate, evaluator = self.iterate, self.evaluator
-        if self.assumptions.stray(iterate.y.x):
+        if self.assumptions.mean_leaves_domain(iterate.y.x):
             y = evaluator.trial(evaluator.space.start(iterate.y.x), before).point
             iterate.resume(before if math.inf == y.F or y.objective > before.objective else y)
             self.leader.y_replaced()

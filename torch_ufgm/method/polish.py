@@ -16,7 +16,7 @@ def polish(run: Run) -> None:
     """Move to the output of a mirror step from y, if that costs no accuracy that matters."""
     iterate, evaluator, report = run.iterate, run.context.evaluator, run.lead.report()
     y, target = run.y, iterate.target
-    if run.evidence.infeasible or not (run.tally.outcome is Outcome.RUNNING or iterate.feasible):
+    if run.solvability.infeasible or not (run.tally.outcome is Outcome.RUNNING or iterate.feasible):
         return  # the ending has spoken of this point's violation
     if not run.context.assumptions.convex_domain:
         return  # y is a projection's output already
@@ -28,7 +28,7 @@ def polish(run: Run) -> None:
     for x, normal in islice(run.lead.paper.prox_steps(report.L, report.accuracy), TRIES):
         trial, _, _, (most_psi_rises,), _ = evaluator.trial(x, y, along=[normal])
         rise = trial.objective - y.objective
-        feasible = trial.named.violation <= max(y.named.violation, iterate.options.max_violation)
+        feasible = trial.terms.violation <= max(y.terms.violation, iterate.options.max_violation)
         rise = trial.F - y.F + most_psi_rises if math.isnan(rise) else rise
         if feasible and rise <= allowance:
             # The step may end on a kink that y was clear of.

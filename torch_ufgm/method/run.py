@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from ..status import Outcome
-from .constraints.evidence import Evidence
-from .constraints.pricing import Pricing
+from .constraints.penalty_weights import PenaltyWeights
+from .constraints.solvability import Solvability
 from .context import Context
 from .ending.verdict import Ending
 from .iterate import Iterate
@@ -20,8 +20,8 @@ class Run:
     def __init__(self, context: Context, y: Point, scale: float) -> None:
         self.context, self.tally, self.iterate = context, context.tally, Iterate(context, y, scale)
         self.lead = Lead(context, self.iterate)
-        self.pricing, self.proof = Pricing(self.lead), Proof(self.lead)
-        self.evidence = Evidence(self.lead)
+        self.penalty_weights, self.proof = PenaltyWeights(self.lead), Proof(self.lead)
+        self.solvability = Solvability(self.lead)
         self.ending = Ending(self.proof, cold=not self.tally.iteration)
 
     @property
@@ -30,11 +30,11 @@ class Run:
 
     def advance(self) -> None:
         """One iteration. If the closure raises, y stays where it was."""
-        if self.evidence.infeasible:  # only another closure can change that
-            self.context.assumptions.check_witness()
+        if self.solvability.infeasible:  # only another closure can change that
+            self.context.assumptions.check_reference()
             self.tally.outcome = Outcome.INFEASIBLE
             return
-        if self.pricing.adjust():  # the objective has jumped; the bound still holds
+        if self.penalty_weights.adjust():  # the objective has jumped; the bound still holds
             self.ending = Ending(self.proof, cold=False)
         with self.lead.paper.undone_on_error():
             self.tally.outcome = self._iterate(self.y, self.tally.outcome)
@@ -53,10 +53,10 @@ class Run:
             self.ending.progress.marked += self.context.evaluator.calls - calls  # no step had those
         if so_far is not Outcome.RUNNING and self.y is not before:
             proof.allow_for_kinks()
-        if terms.rows.promised and self.evidence.look():
+        if terms.rows.constraint_count and self.solvability.look():
             proof.best = -math.inf  # there is no optimum to be close to
             return Outcome.INFEASIBLE
-        return self.ending.decide(so_far, self.pricing.insist)
+        return self.ending.decide(so_far, self.penalty_weights.raise_as_last_resort)
 
     def _parts(self) -> list[Saved]:
         oracle = self.context.evaluator, self.context.assumptions
@@ -64,8 +64,8 @@ class Run:
             self.iterate,
             *oracle,
             self.lead,
-            self.pricing,
-            self.evidence,
+            self.penalty_weights,
+            self.solvability,
             self.proof,
             self.ending,
         ]
@@ -91,4 +91,8 @@ class Run:
     def forget_multipliers(self) -> None:
         """Some rank was given another's. They start again; the cuts still hold."""
         terms = self.context.evaluator.terms
-        terms.complete, terms.moved, self.pricing.stale = False, True, terms.rows.promised > 0
+        terms.complete, terms.moved, self.penalty_weights.stale = (
+            False,
+            True,
+            terms.rows.constraint_count > 0,
+        )

@@ -11,7 +11,7 @@ from torch import Tensor
 from .context import Context
 from .notices import Notice
 from .oracle.terms import Mode
-from .saved import Record, keys, put, taken
+from .saved import Record, keys, restore_attributes, values_by_key
 from .steps.stochastic import Stochastic
 from .tolerances import AGREEMENTS, IN_NOISE, ROUNDINGS
 
@@ -46,7 +46,7 @@ class Sampler:
         finally:
             if at is not None:
                 rule.write()
-        if self.tentative and terms.rows.promised:
+        if self.tentative and terms.rows.constraint_count:
             self.settled_at = rule.origin
             return
         due = self.tentative or at is not None or rule.steps % CHECK_EVERY == CHECK_EVERY - 1
@@ -92,7 +92,7 @@ class Sampler:
         self.watched = None
 
     def saved(self) -> Record:
-        record = Record(taken(self, KEYS) | {"watching": self.watched is not None})
+        record = Record(values_by_key(self, KEYS) | {"watching": self.watched is not None})
         self.rule.save(record)
         if self.watched is not None:
             record.vectors["witness"] = self.watched
@@ -102,6 +102,6 @@ class Sampler:
     def restored(cls, context: Context, record: Record) -> Sampler:
         self = cls(context, record.vectors["origin"])
         self.rule.load(record)
-        put(self, record.numbers, KEYS)
+        restore_attributes(self, record.numbers, KEYS)
         self.watched = record.vectors["witness"] if record.numbers["watching"] else None
         return self

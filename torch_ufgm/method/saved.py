@@ -16,17 +16,17 @@ def keys(names: str = "", **renamed: str) -> Keys:
     return {key: key for key in names.split()} | renamed
 
 
-def taken(source: Any, table: Keys) -> dict[str, Any]:
+def values_by_key(source: Any, table: Keys) -> dict[str, Any]:
     return {key: copy.copy(getattr(source, name)) for key, name in table.items()}
 
 
-def named(saved: Mapping[str, Any], table: Keys) -> dict[str, Any]:
+def values_by_attribute(saved: Mapping[str, Any], table: Keys) -> dict[str, Any]:
     """What was saved, by attribute. A key that an older version lacks keeps its default."""
     return {name: copy.copy(saved[key]) for key, name in table.items() if key in saved}
 
 
-def put(target: Any, saved: Mapping[str, Any], table: Keys) -> None:
-    for name, value in named(saved, table).items():
+def restore_attributes(target: Any, saved: Mapping[str, Any], table: Keys) -> None:
+    for name, value in values_by_attribute(saved, table).items():
         setattr(target, name, value)
 
 
@@ -48,7 +48,7 @@ class Saved:
     KEYS: ClassVar[Keys] = {}
 
     def save(self, record: Record) -> None:
-        record.numbers.setdefault(self.SECTION, {}).update(taken(self, self.KEYS))
+        record.numbers.setdefault(self.SECTION, {}).update(values_by_key(self, self.KEYS))
 
     def load(self, record: Record) -> None:
-        put(self, record.numbers.get(self.SECTION, {}), self.KEYS)
+        restore_attributes(self, record.numbers.get(self.SECTION, {}), self.KEYS)

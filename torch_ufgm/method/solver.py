@@ -62,13 +62,13 @@ class Solver:
         return replace(
             status,
             objective=run.y.reported,
-            lower_bound=run.proof.lower_bound - run.y.named.penalty,
+            lower_bound=run.proof.lower_bound - run.y.terms.penalty,
             gap=run.proof.gap,
             L=run.lead.report().L,
             estimated_gap=run.ending.estimated_gap(),
             target=run.iterate.target,
             _feasible=run.iterate.feasible,
-            violation=run.y.named.violation,
+            violation=run.y.terms.violation,
         )
 
     def multipliers(self) -> list[Tensor]:
@@ -89,7 +89,7 @@ class Solver:
         self.forget()
         self.evaluator.oracle.reader.forget()
         self.evaluator.prepare(0, x)
-        x = self.context.anchor = self.assumptions.witness = self.evaluator.space.start(x)
+        x = self.context.anchor = self.assumptions.reference = self.evaluator.space.start(x)
         self.sampler, self.resting_at, self.context.anchored = (
             Sampler(self.context, x, tentative),
             None,
@@ -110,7 +110,7 @@ class Solver:
         if self.evaluator.prepare(self.context.rows, x) and math.inf > y.F:
             y = self.evaluator.value(y.x, remember=True)
         scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.terms
-        if multipliers.rows.promised and math.inf > y.F:
+        if multipliers.rows.constraint_count and math.inf > y.F:
             y, scale = measure_units(self.context, y), multipliers.rows.length
         if math.inf == y.F:
             raise self.evaluator.oracle.refusal or ValueError(
@@ -210,10 +210,12 @@ class Solver:
         again, assumptions.checks_due = assumptions.checks_due > 0, AGREEMENTS
         # Only batches explain a loss that is no longer finite where it was.
         batches = options.stochastic == "auto" and (again or at_once or math.inf == change.F)
-        if not batches or (self.evaluator.terms.rows.promised and not (again and self.changes)):
+        if not batches or (
+            self.evaluator.terms.rows.constraint_count and not (again and self.changes)
+        ):
             self.changes = self.changes + 1 if again else 0
             self.begin(run.y.x)
-        elif self.evaluator.terms.rows.promised:
+        elif self.evaluator.terms.rows.constraint_count:
             raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
         else:  # what the first steps gained on one batch, they lost on all the others
             self.sample_from(self.context.anchor if at_once else run.y.x)

@@ -133,7 +133,7 @@ class Block:
         slope = None if self.outgrows_slopes else self.op._inward(like)
         return torch.zeros_like(like) if slope is None else slope
 
-    def lighter(self, weight: float, tilt: Tensor | None) -> Block:
+    def scaled_down(self, weight: float, tilt: Tensor | None) -> Block:
         """With ``weight · op(x) − ⟨tilt, x⟩`` for an operator that a slope can outgrow."""
         if self.outgrows_slopes:
             return self

@@ -35,3 +35,10 @@ def csr_tensor(X: Any, **options: Any) -> Tensor:
         return torch.sparse_csr_tensor(
             starts, columns, values, X.shape, check_invariants=False, **options
         )
+
+
+def flat_concat(parts: list[Tensor]) -> Tensor:
+    """The parts, flattened and concatenated. A single part is not copied."""
+    if len(parts) == 1:
+        return parts[0].flatten()
+    return torch.cat([part.flatten() for part in parts])

@@ -17,11 +17,11 @@ from torch import Tensor
 
 from ...prox.block import Block
 from ...prox.jacobian import scattered
-from ...tensors.arrays import on_device
+from ...tensors.arrays import flat_concat, on_device
 from ...tensors.precision import widest
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Point
-from ..oracle.rows import Seen, joined
+from ..oracle.rows import ConstraintValues
 from ..tolerances import IN_NOISE, ROUNDINGS
 
 KEPT = 16  # cuts. Older ones live on in a mix
@@ -48,14 +48,14 @@ class Separation:
         evaluator, x, radius, end = self.evaluator, self.y, 0.0, self.evaluator.calls + calls
         while evaluator.calls < end:
             alone, seen = self._call(x, {})
-            if math.inf == alone.F or not alone.named.distance or self._contradicted(x, seen):
+            if math.inf == alone.F or not alone.terms.distance or self._contradicted(x, seen):
                 return False
             for alpha in self._multipliers(seen, duals if x is self.y else None):
                 if cut := self._tangent(alone, seen, alpha):
                     self.cuts += [cut, *self._of_the_domain(x.add(cut.slope, alpha=-far))]
             if not self.cuts:
                 return False
-            mix, radius = self._best_mix(radius or alone.named.distance)
+            mix, radius = self._best_mix(radius or alone.terms.distance)
             if radius > far:
                 return self._survives_a_look_around()
             z = self.y.add(mix.slope, alpha=-(radius**2) / mix.height) if radius else self.y
@@ -63,43 +63,51 @@ class Separation:
             x = self.space.start(z)
         return False
 
-    def _call(self, x: Tensor, alpha: dict[int, Tensor]) -> tuple[Point, dict[int, Seen]]:
+    def _call(
+        self, x: Tensor, alpha: dict[int, Tensor]
+    ) -> tuple[Point, dict[int, ConstraintValues]]:
         with self.rows.forcing(alpha):
             return self.evaluator.value(x), dict(sorted(self.rows.seen.items()))
 
-    def _multipliers(self, seen: dict[int, Seen], duals: Tensor | None) -> Iterator[Tensor]:
+    def _multipliers(
+        self, seen: dict[int, ConstraintValues], duals: Tensor | None
+    ) -> Iterator[Tensor]:
         """The run's own; and for each group, the gradient of its rows' squared distances."""
         pulls = {
-            place: (each.excess if each.equality else each.misses)
+            place: (each.excess if each.equality else each.violations)
             / self.rows.norm(place, each.excess).square()
             for place, each in seen.items()
         }
         if duals is not None and len(duals) == sum(pull.numel() for pull in pulls.values()):
             yield duals
         for group in range(min(GROUPS, len(pulls))):
-            yield joined([pull * (place % GROUPS == group) for place, pull in pulls.items()])
+            yield flat_concat([pull * (place % GROUPS == group) for place, pull in pulls.items()])
 
     def _sums(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
         """Products over the rows, weighted as the closure's gradient is."""
         weight = self.evaluator.terms.factor / self.evaluator.oracle.shards
         return self.evaluator.numbers(*(a.dot(b) * weight for a, b in pairs))
 
-    def _tangent(self, alone: Point, seen: dict[int, Seen], alpha: Tensor) -> Halfspace | None:
+    def _tangent(
+        self, alone: Point, seen: dict[int, ConstraintValues], alpha: Tensor
+    ) -> Halfspace | None:
         """From a call with α, less the objective's own gradient."""
         evaluator, x = self.evaluator, alone.x
-        excess = joined([each.excess for each in seen.values()])
-        norms = joined([self.rows.norm(place, each.excess) for place, each in seen.items()])
+        excess = flat_concat([each.excess for each in seen.values()])
+        norms = flat_concat([self.rows.norm(place, each.excess) for place, each in seen.items()])
         size, height = self._sums((alpha.abs(), norms), (alpha, excess))
         if not (size > 0 and height > 0):
             return None
-        strength = max(alone.steepness, self.rows.slope)  # the objective's rounding must not matter
+        strength = max(
+            alone.gradient_norm, self.rows.slope
+        )  # the objective's rounding must not matter
         parts = self.rows.split(alpha * (strength / size))
         if math.inf == (point := self._call(x, dict(enumerate(parts)))[0]).F:
             return None
         slope = (point.cut.slope - alone.cut.slope) / strength
         (along,), lengths = evaluator.numbers(slope.dot(self.y - x)), (slope, x, self.y - x)
-        steepness, length, apart = evaluator.lengths(*lengths)
-        unit = max(steepness, 1.0)
+        gradient_norm, length, apart = evaluator.lengths(*lengths)
+        unit = max(gradient_norm, 1.0)
         blur = ROUNDINGS * self.precision
         height = (height / size + along) / unit - blur * (length + apart)
         return Halfspace(slope / unit, height, blur, alpha / (size * unit))
@@ -128,11 +136,11 @@ class Separation:
             return mix, 0.0
         return mix, mix.height / (self.evaluator.lengths(slope)[0] + mix.blur)
 
-    def _contradicted(self, x: Tensor, seen: dict[int, Seen]) -> bool:
+    def _contradicted(self, x: Tensor, seen: dict[int, ConstraintValues]) -> bool:
         """Whether ⟨α, r(x)⟩ is below its tangent, as it is for a constraint that is not convex."""
         if not (cuts := [cut for cut in self.cuts if cut.alpha is not None]):
             return False
-        excess, move = joined([each.excess for each in seen.values()]), x - self.y
+        excess, move = flat_concat([each.excess for each in seen.values()]), x - self.y
         # Under a mask the rows may be other ones, and then there is nothing to compare.
         unknown = (excess.new_full((1,), math.nan),) * 2
         pairs = ((cut.alpha, excess) for cut in cuts if cut.alpha is not None)

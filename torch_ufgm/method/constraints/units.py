@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ...prox.jacobian import scattered
+from ...tensors.arrays import flat_concat
 from ..context import Context
 from ..notices import Notice
 from ..oracle.point import Point
-from ..oracle.rows import Seen, joined
+from ..oracle.rows import ConstraintValues
 from ..tolerances import IN_NOISE
 
 AS_GOOD_AS_ZERO = 0.4  # a power of the least float. A prox of zero may be left that far off it
@@ -36,7 +37,7 @@ def measure_units(context: Context, y: Point) -> Point:
     size *= size > torch.finfo(x.dtype).tiny ** AS_GOOD_AS_ZERO
     length = size or 1.0
 
-    def probe(seed: int, way: float = 1.0) -> tuple[Point, dict[int, Seen]]:
+    def probe(seed: int, way: float = 1.0) -> tuple[Point, dict[int, ConstraintValues]]:
         move = scattered(x, seed) * (way * GLANCE * length / math.sqrt(space.size))
         return evaluator.value(space.start(x + move)), rows.seen
 
@@ -70,13 +71,16 @@ def measure_units(context: Context, y: Point) -> Point:
         guess = _magnitude(context, place, seen).nan_to_num(posinf=0.0).mean() / rows.length
         norm = rows.norms[place]
         rows.norms[place] = norm.where(~norm.isnan(), guess.where(guess > 0, 1.0))
-    rows.slope = max([y.steepness, *changes]) or 1.0
-    rows.prices = {place: rows.slope / norm for place, norm in rows.norms.items()}
+    rows.slope = max([y.gradient_norm, *changes]) or 1.0
+    rows.penalty_weights = {place: rows.slope / norm for place, norm in rows.norms.items()}
     return evaluator.value(x, remember=True)
 
 
 def _norms(
-    context: Context, y: Point, start: dict[int, Seen], probes: list[tuple[Point, dict[int, Seen]]]
+    context: Context,
+    y: Point,
+    start: dict[int, ConstraintValues],
+    probes: list[tuple[Point, dict[int, ConstraintValues]]],
 ) -> dict[int, Tensor]:
     """NaN for a constraint of which no row has changed."""
     evaluator, count = context.evaluator, len(probes)
@@ -101,31 +105,34 @@ def _norms(
     return norms
 
 
-def _magnitude(context: Context, place: int, seen: Seen) -> Tensor:
+def _magnitude(context: Context, place: int, seen: ConstraintValues) -> Tensor:
     bound = torch.as_tensor(context.evaluator.terms.rows.bounds.get(place, 0.0)).detach()
     return seen.excess.abs() + (bound.to(seen.excess) if bound.ndim else bound).abs()
 
 
 def _distance_to_go(
-    context: Context, start: dict[int, Seen], size: float, length: float, further: float
+    context: Context, start: dict[int, ConstraintValues], size: float, length: float, further: float
 ) -> float:
     """To the feasible set, but at least x's own ``size``. Failing both, to the nearest bound."""
     evaluator, norms = context.evaluator, context.evaluator.terms.rows.norms
-    misses = joined([seen.misses / norms[place] for place, seen in start.items()])
-    room = joined([seen.excess.abs() / norms[place] for place, seen in start.items()])
-    violated = joined([seen.misses for seen in start.values()]) > 0
-    unmoved = (misses.isnan() & violated).any().to(room)
+    violations = flat_concat([seen.violations / norms[place] for place, seen in start.items()])
+    room = flat_concat([seen.excess.abs() / norms[place] for place, seen in start.items()])
+    violated = flat_concat([seen.violations for seen in start.values()]) > 0
+    unmoved = (violations.isnan() & violated).any().to(room)
     # A bound that should be zero is often left at the rounding of the others.
     blur = math.sqrt(evaluator.oracle.precision) * room.nan_to_num(0.0).amax().clamp_max(length)
     nearest = room.where(room > blur, math.inf).amin().nan_to_num(0, 0)
-    numbers = torch.stack([misses.where(misses > blur, 0.0).norm(), nearest, unmoved])
+    numbers = torch.stack([violations.where(violations > blur, 0.0).norm(), nearest, unmoved])
     far, near, lost = evaluator.numbers(evaluator.oracle.largest(numbers))
     # A violated row that did not change may have lost its change to rounding: look `further`.
     return max(size, far, further if lost and not far else 0.0) or near or length
 
 
 def _curved(
-    context: Context, y: Point, start: dict[int, Seen], probe: tuple[Point, dict[int, Seen]]
+    context: Context,
+    y: Point,
+    start: dict[int, ConstraintValues],
+    probe: tuple[Point, dict[int, ConstraintValues]],
 ) -> bool:
     """Whether an equality's value halfway to the probe is off the mean of those at the ends."""
     evaluator, (point, end) = context.evaluator, probe
@@ -135,7 +142,7 @@ def _curved(
         return False
     rows, (size,) = evaluator.terms.rows, evaluator.lengths(point.x)
     a, b, c, norm = (
-        joined([each[place].excess if each else rows.norms[place] for place in places])
+        flat_concat([each[place].excess if each else rows.norms[place] for place in places])
         for each in (start, rows.seen, end, None)
     )
     if not a.shape == b.shape == c.shape:

@@ -32,7 +32,9 @@ class Progress(Saved):
     """The last marked gain in the objective or the gap, timed in closure calls."""
 
     SECTION = "progress"
-    KEYS = keys("begun marked first objective gap aim promised retried retried_at history")
+    KEYS = keys(
+        "begun marked first objective gap aim retried retried_at history", promised="predicted"
+    )
 
     begun: int
     marked: int
@@ -40,7 +42,7 @@ class Progress(Saved):
     objective: float = math.inf
     gap: float = math.inf
     aim: float = math.inf  # the least accuracy that the method has aimed at since that gain
-    promised: float = math.inf  # by a quasi-Newton step
+    predicted: float = math.inf  # by a quasi-Newton step
     retried: float = math.inf  # the objective at the last fresh start
     retried_at: int = 0
     history: list[list[float]] = field(default_factory=list)  # of calls and objective
@@ -60,10 +62,10 @@ class Progress(Saved):
         if not self.history or calls - self.history[-1][0] > (calls - self.begun) / HISTORY_SPACING:
             self.history.append([calls, min(objective, self.objective)])
 
-    def note_aim(self, calls: int, promised: float) -> None:
+    def note_aim(self, calls: int, predicted: float) -> None:
         """A fall of the search's aim is progress where a proof or y itself can lag behind it."""
-        if promised < MINOR * self.promised:
-            self.marked, self.promised = calls, promised
+        if predicted < MINOR * self.predicted:
+            self.marked, self.predicted = calls, predicted
 
     def wants_retry(self, calls: int, wait: float, target: float) -> bool:
         fresh = not self.retried_at or self.retried - self.objective > target

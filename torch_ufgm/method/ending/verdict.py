@@ -116,7 +116,7 @@ class Ending(Saved):
         """Whether the gradient leaves room for a gain of so many targets, within x's length."""
         point = self.lead.report().point
         size = max(*self.evaluator.lengths(point.x), self.iterate.scale)
-        slope = self.evaluator.gradient_length(point, size / (point.steepness or 1.0))
+        slope = self.evaluator.gradient_length(point, size / (point.gradient_norm or 1.0))
         return slope * size > targets * max(self.iterate.goal, self.proof.noise)
 
     def _retry(self, calls: int) -> None:
@@ -150,13 +150,13 @@ class Ending(Saved):
     def _is_blocked(self, negligible: float) -> bool:
         """Whether the line search fails although more than ``negligible`` may be left to find."""
         y, failing = self.iterate.y, self.evaluator.failures > 2 * BLOCKED_SHARE
-        left = min(self.proof.gap, y.steepness * self.iterate.scale + abs(y.reported - y.loss))
+        left = min(self.proof.gap, y.gradient_norm * self.iterate.scale + abs(y.reported - y.loss))
         return (self.lead.report().stuck or self.blocked or failing) and left > negligible
 
     def _weigh_violation(self) -> None:
         """Warn if a constraint's whole scale is so small that ``max_violation`` says little."""
         y, rows = self.iterate.y, self.evaluator.terms.rows
-        if y.named.distance and y.named.distance > COARSE * max(
+        if y.terms.distance and y.terms.distance > COARSE * max(
             *self.evaluator.lengths(y.x), rows.length
         ):
             self.context.warn(Notice.COARSE_VIOLATION)

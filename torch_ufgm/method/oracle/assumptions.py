@@ -40,7 +40,12 @@ class Misread(Changed):
 class Assumptions(Saved):
     SECTION, KEYS = (
         "accuracy",
-        keys("witness_F witness_level witnessed slack noise measured hidden"),
+        keys(
+            "slack noise measured hidden",
+            witness_F="reference_loss",
+            witness_level="reference_checksum",
+            witnessed="reference_moved",
+        ),
     )
     BELIEFS = keys("convex convex_domain", wary="checks_due")  # these outlast a run
 
@@ -58,7 +63,9 @@ class Assumptions(Saved):
     def begin(self, y: Point) -> None:
         """What was known of the last F's values does not carry over."""
         self._watch(y)
-        self.witnessed = False  # the witness is no longer x₀, which is often 0, where changes hide
+        self.reference_moved = (
+            False  # the witness is no longer x₀, which is often 0, where changes hide
+        )
         self.slack = IN_NOISE * y.cut.error  # an answer may be this far off, however small
         self.noise = 0.0  # how far F's values are off beyond their rounding
         self.measured = False
@@ -66,33 +73,33 @@ class Assumptions(Saved):
 
     def _watch(self, y: Point) -> None:
         """The witness is an early point, where F is checked again."""
-        self.witness, self.witness_F, self.witness_level = y.x, y.loss, y.named.level
+        self.reference, self.reference_loss, self.reference_checksum = y.x, y.loss, y.terms.checksum
 
-    def in_doubt(self, target: float, aim: float) -> bool:
+    def has_contradiction(self, target: float, aim: float) -> bool:
         """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
         harmless = MINOR * (target if self.convex else max(target, aim))
-        return self.evaluator.overshoot > max(self.slack, harmless) + 2 * self.noise
+        return self.evaluator.contradiction > max(self.slack, harmless) + 2 * self.noise
 
     def check_before_step(self, y: Point, ended: bool) -> None:
         if self.checks_due:
             self.check_unchanged(y)
             self.checks_due -= 1
         elif ended:
-            self.check_witness()
+            self.check_reference()
 
-    def check_witness(self) -> None:
-        self._check_at(self.witness, self.witness_F, self.witness_level)
+    def check_reference(self) -> None:
+        self._check_at(self.reference, self.reference_loss, self.reference_checksum)
 
     def check_unchanged(self, point: Point) -> None:
-        self._check_at(point.x, point.loss, point.named.level)
+        self._check_at(point.x, point.loss, point.terms.checksum)
 
-    def _check_at(self, x: Tensor, loss: float, level: float) -> None:
+    def _check_at(self, x: Tensor, loss: float, checksum: float) -> None:
         reader = self.evaluator.oracle.reader
         reader.due = reader.found  # a weight can change where its term is zero
         again = self.evaluator.value(x)
         same = abs(again.loss - loss) <= IN_NOISE * again.cut.error + self.slack + self.noise
-        rounding = IN_NOISE * self.evaluator.oracle.precision * math.sqrt(level)
-        if not same or abs(again.named.level - level) > rounding:
+        rounding = IN_NOISE * self.evaluator.oracle.precision * math.sqrt(checksum)
+        if not same or abs(again.terms.checksum - checksum) > rounding:
             raise Changed(again.F)
         if reader.found and reader.changed:
             raise Misread(again.F)
@@ -104,29 +111,29 @@ class Assumptions(Saved):
     def review(self, before: Point, y: Point, target: float, aim: float) -> bool:
         """After a step from ``before``: whether the calls fit a convex F; or ``Changed``."""
         evaluator = self.evaluator
-        if not self.in_doubt(target, aim):
-            if not self.witnessed and self.witness_F != y.loss and y.steepness:
+        if not self.has_contradiction(target, aim):
+            if not self.reference_moved and self.reference_loss != y.loss and y.gradient_norm:
                 self._watch(y)
-                self.witnessed = True
+                self.reference_moved = True
             return True
         # Once F is known to be nonconvex, a call to see if it has changed is worth it only if the
         # step gained nothing.
         if self.convex or not y.F < before.F:
             self.check_unchanged(before)
-        if self.convex and self.witness_F != before.loss:
-            self.check_witness()
-        if self.convex and not self.witnessed and (suspect := evaluator.suspect):
+        if self.convex and self.reference_loss != before.loss:
+            self.check_reference()
+        if self.convex and not self.reference_moved and (suspect := evaluator.suspect):
             self.check_unchanged(suspect)  # at zero, all batches may agree
-        holds = self.convex and self.explains(evaluator.overshoot, y)
-        evaluator.overshoot, evaluator.suspect = 0.0, None
+        holds = self.convex and self.explains(evaluator.contradiction, y)
+        evaluator.contradiction, evaluator.suspect = 0.0, None
         return holds
 
     def explains(self, excess: float, y: Point) -> bool:
         """Whether noise can be why a cut or a bound is above a value by ``excess``."""
         if self.evaluator.clamped:
             return False
-        y = self.evaluator.sharp(y)
-        if not y.steepness:  # a flat F shows no noise
+        y = self.evaluator.with_exact_tangent(y)
+        if not y.gradient_norm:  # a flat F shows no noise
             y = steepest_neighbour(self.evaluator, y)
         noise, ambiguous = measure_noise(self.evaluator, y, gap=excess)
         noise = max(self.noise, 0.0 if ambiguous else noise)
@@ -135,12 +142,12 @@ class Assumptions(Saved):
         return fits
 
     def refute(self) -> None:
-        self.convex, constrained = False, self.evaluator.terms.rows.promised
+        self.convex, constrained = False, self.evaluator.terms.rows.constraint_count
         notice = Notice.CONSTRAINT_NOT_CONVEX if constrained else Notice.NOT_CONVEX
         self.warn(Notice.CLAMPED if self.evaluator.clamped else notice)
 
     def check_before_ending(self, y: Point, gap: float) -> None:
-        self.check_witness()
+        self.check_reference()
         if self.convex:
             noise, _ = measure_noise(self.evaluator, y, gap)
             self.noise, self.measured = max(self.noise, noise), True
@@ -151,15 +158,15 @@ class Assumptions(Saved):
         self.noise, self.hidden = max(self.noise, kinks.noise), max(self.hidden, kinks.hidden)
         return kinks.rounding
 
-    def challenge(self, y: Point, doubt: float, step: float) -> Point:
+    def seek_better_point(self, y: Point, doubt: float, step: float) -> Point:
         """Look for a point that a certificate would not survive. Returns the best one tried."""
-        base, origin = self.evaluator.sharp(y), self.space.start(y.x * NEAR_ORIGIN)
+        base, origin = self.evaluator.with_exact_tangent(y), self.space.start(y.x * NEAR_ORIGIN)
         self.evaluator.trial(origin, base, centers=[origin, y.x])
         return y if (best := self.probe(base, doubt, step)) is base else best
 
-    def look_far(self, y: Point, length: float) -> None:
+    def probe_far_away(self, y: Point, length: float) -> None:
         """Call far from y. A curve fit is often convex near its minimum, and nowhere else."""
-        evaluator, base = self.evaluator, self.evaluator.sharp(y)
+        evaluator, base = self.evaluator, self.evaluator.with_exact_tangent(y)
         size = y.x.abs().where(y.x != 0, length / math.sqrt(self.space.size))
         for seed, way in enumerate((1, -1)):
             last, move = base, scattered(y.x, seed) * size
@@ -173,18 +180,18 @@ class Assumptions(Saved):
 
         If F is smooth and y is not stationary, that point is lower by more than ``doubt``.
         """
-        evaluator, space, base = self.evaluator, self.space, self.evaluator.sharp(y)
+        evaluator, space, base = self.evaluator, self.space, self.evaluator.with_exact_tangent(y)
         slope = base.cut.slope
         for _ in range(AIMS):
             x = space.mirror(y.x, slope, step)
             along, psi = evaluator.numbers(slope.dot(y.x - x), space.value(x))
-            if not (promised := along + y.psi - psi) > 0:
+            if not (predicted := along + y.psi - psi) > 0:
                 break
-            step *= min(max(PROBE_GAIN * doubt / promised, 1e-6), 1e2)
+            step *= min(max(PROBE_GAIN * doubt / predicted, 1e-6), 1e2)
         probe = evaluator.trial(x, base, centers=[x]).point
         return probe if probe.objective < y.objective else y
 
-    def stray(self, *points: Tensor) -> bool:
+    def mean_leaves_domain(self, *points: Tensor) -> bool:
         """Whether an average of feasible points is off a user's set, which is then nonconvex."""
         if not self.own_blocks:
             return False
@@ -202,12 +209,12 @@ class Assumptions(Saved):
             push = signs(x) * (x.abs() + x.abs().mean())
             first = self.space.start(x + push)
             for other in (x - push, push.roll(1)):
-                self.stray(first, self.space.start(other))
+                self.mean_leaves_domain(first, self.space.start(other))
 
     def save(self, record: Record) -> None:
         super().save(record)
-        record.vectors["witness"] = self.witness
+        record.vectors["witness"] = self.reference
 
     def load(self, record: Record) -> None:
         super().load(record)
-        self.witness = record.vectors["witness"]
+        self.reference = record.vectors["witness"]

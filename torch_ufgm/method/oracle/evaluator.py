@@ -14,7 +14,7 @@ from ..composite import Composite
 from ..saved import Record, Saved, keys
 from ..tolerances import IN_NOISE, ROUNDINGS
 from .memory import Memory
-from .point import NOTHING_NAMED, Cut, Point, Reading
+from .point import NO_TERMS, Cut, Point, TermSummary
 from .terms import Mode, Terms
 
 DOUBTED = 64  # shortfalls, by which a cut is lowered if the gradient may have been rescaled by hand
@@ -103,14 +103,14 @@ class Answer(NamedTuple):
     """A point, and the slopes along the way to it. A convex F changes by something in between."""
 
     point: Point
-    leaving: float  # ⟨subgradient at the base, x − base⟩
-    arriving: float  # ⟨subgradient at x, x − base⟩
+    start_slope: float  # ⟨subgradient at the base, x − base⟩
+    end_slope: float  # ⟨subgradient at x, x − base⟩
     scalars: list[float]
     move: Tensor  # x − base
 
 
 class Evaluator(Saved):
-    SECTION, KEYS = "evidence", keys("overshoot clamped roughness failures")
+    SECTION, KEYS = "evidence", keys("clamped roughness failures", overshoot="contradiction")
 
     def __init__(self, oracle: Oracle, space: Composite, like: Tensor) -> None:
         self.terms = Terms(like)
@@ -120,7 +120,7 @@ class Evaluator(Saved):
         self.forget()
 
     def forget(self) -> None:
-        self.overshoot = 0.0  # the most that a cut has exceeded a value, beyond all rounding
+        self.contradiction = 0.0  # the most that a cut has exceeded a value, beyond all rounding
         self.suspect: Point | None = None  # the answer that showed it
         self.clamped = False  # the closure moved the parameters in such a call
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
@@ -193,9 +193,13 @@ class Evaluator(Saved):
         """A call with nothing to compare it with."""
         return self._ask(x, None, (), (), self.memory if remember else None, mode).point
 
-    def sharp(self, point: Point) -> Point:
+    def with_exact_tangent(self, point: Point) -> Point:
         """The point with a true tangent."""
-        return self.value(point.x) if point.named.shortfall or point.named.charge else point
+        return (
+            self.value(point.x)
+            if point.terms.linearisation_error or point.terms.proximal_term
+            else point
+        )
 
     def _ask(
         self,
@@ -219,46 +223,56 @@ class Evaluator(Saved):
         staged = memory.stage(g, centers) if memory else []
         reading = self._reading()
         read = self.oracle.read(torch.stack(own + reading), *staged)
-        value, psi, height, size, steepness, *rest = read[: len(own)].tolist()
-        leaving, arriving, *rest = rest if base else [0.0, 0.0, *rest]
+        value, psi, height, size, gradient_norm, *rest = read[: len(own)].tolist()
+        start_slope, end_slope, *rest = rest if base else [0.0, 0.0, *rest]
         end = len(own) + len(reading)
-        named, products = NOTHING_NAMED, read[end:]
+        summary, products = NO_TERMS, read[end:]
         if reading:
             total, earned, charge, penalty, faults, *of_rows = read[len(own) : end].tolist()
             if of_rows and math.isinf(of_rows[-3]) and math.isfinite(value + penalty):
                 raise RuntimeError(LEFT_OUT)
-            named = Reading(total - earned, charge / 2, penalty, -faults, *of_rows)._replace(
+            summary = TermSummary(total - earned, charge / 2, penalty, -faults, *of_rows)._replace(
                 loss=value
             )
 
         size += (
             abs(value)
-            + named.penalty
-            + abs(named.shortfall)
+            + summary.penalty
+            + abs(summary.linearisation_error)
             + (0.0 if math.isnan(psi) else abs(psi))
         )
-        value, height = value + named.penalty, height + named.shortfall
+        value, height = value + summary.penalty, height + summary.linearisation_error
         if self.terms.misfits and not self.terms.to_scale and mode is not Mode.PLAIN:
-            height += DOUBTED * abs(named.shortfall)
+            height += DOUBTED * abs(summary.linearisation_error)
         cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
-        if not math.isfinite(size + steepness + named.charge + height):
+        if not math.isfinite(size + gradient_norm + summary.proximal_term + height):
             if memory:
                 memory.abandon()
-            return Answer(_nowhere(x), leaving, 0.0, rest, move)
-        point = Point(x, value, psi, cut, math.sqrt(steepness), named, self.terms.flat_duals())
+            return Answer(_nowhere(x), start_slope, 0.0, rest, move)
+        point = Point(
+            x, value, psi, cut, math.sqrt(gradient_norm), summary, self.terms.flat_duals()
+        )
         if base:
             change = value - base.F
-            below = leaving - change - base.named.shortfall if base.named.pressure <= 1 else 0.0
-            above = change - arriving - named.shortfall if named.pressure <= 1 else 0.0
+            below = (
+                start_slope - change - base.terms.linearisation_error
+                if base.terms.multiplier_ratio <= 1
+                else 0.0
+            )
+            above = (
+                change - end_slope - summary.linearisation_error
+                if summary.multiplier_ratio <= 1
+                else 0.0
+            )
             self._note(point, max(below, above), cut.error + base.cut.error)
-        if memory and (named.faults or named.pressure > 1):
+        if memory and (summary.faults or summary.multiplier_ratio > 1):
             memory.abandon()
         elif memory:
             memory.commit(products, cut, point.duals)
             for known in (point, base):
                 if known and any(known.x is center for center in centers):
                     self.check_cuts(memory, known, point)
-        return Answer(point, leaving, arriving, rest, move)
+        return Answer(point, start_slope, end_slope, rest, move)
 
     def _reading(self) -> list[Tensor]:
         if not (reading := self.terms.reading()):
@@ -269,8 +283,13 @@ class Evaluator(Saved):
 
     def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
-        if (overshoot := excess - error * self.oracle.precision ** (-1 / 3)) > self.overshoot:
-            self.overshoot, self.clamped = overshoot, self.clamped or self.oracle.moved(asked.x)
+        if (
+            contradiction := excess - error * self.oracle.precision ** (-1 / 3)
+        ) > self.contradiction:
+            self.contradiction, self.clamped = (
+                contradiction,
+                self.clamped or self.oracle.moved(asked.x),
+            )
             self.suspect = asked
 
     def check_cuts(self, memory: Memory, point: Point, asked: Point) -> None:
@@ -282,14 +301,14 @@ class Evaluator(Saved):
             self._note(asked, float(excess[worst]), float(errors[worst]))
             memory.errors[:k] += np.maximum(excess, 0.0)  # certificates discount what was seen
 
-    def gauge(self, base: Point, answer: Answer, misled: bool = False) -> None:
+    def update_roughness(self, base: Point, answer: Answer, misled: bool = False) -> None:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not.
 
         Very many kinks look smooth along one step, but a quadratic model is often ``misled``.
         """
-        point, leaving, arriving, *_ = answer
-        change, bend = point.smooth - base.smooth, arriving - leaving
-        miss = 2 * change - leaving - arriving
+        point, start_slope, end_slope, *_ = answer
+        change, bend = point.smoothed_F - base.smoothed_F, end_slope - start_slope
+        miss = 2 * change - start_slope - end_slope
         # A step that ran up an ever steeper wall, as an exponential's, was too long and no more.
         telling = bend > IN_NOISE * (point.cut.error + base.cut.error) and not miss < 0 < change
         if math.inf > change and telling:

@@ -50,7 +50,7 @@ def measure_noise(evaluator: Evaluator, y: Point, gap: float) -> tuple[float, bo
     follows its slopes. That takes three calls or a few more.
     A noise that matters beside ``gap`` is sampled more.
     """
-    y = evaluator.sharp(y)
+    y = evaluator.with_exact_tangent(y)
     size, error = y.x.abs(), y.cut.error
     (length,) = evaluator.lengths(size)
     size += length / math.sqrt(evaluator.space.size) / 1024 or 1.0  # zeros move too
@@ -67,13 +67,13 @@ def measure_noise(evaluator: Evaluator, y: Point, gap: float) -> tuple[float, bo
                 break
             x = y.x.lerp(toward, t * share)
             x = evaluator.space.start(x) if t > LAST_SPREAD else x
-            point, leaving, arriving, *_ = evaluator.trial(x, base, remember=False)
+            point, start_slope, end_slope, *_ = evaluator.trial(x, base, remember=False)
             if math.inf == point.F:
                 return max(SAFETY * worst - error, grain), False
             # The price of a violation is our own, and exact; it must not hide the closure's noise.
-            trend = (leaving + arriving) / 2 - (point.named.penalty - base.named.penalty)
+            trend = (start_slope + end_slope) / 2 - (point.terms.penalty - base.terms.penalty)
             expected, jump = abs(trend), abs(point.loss - base.loss)
-            miss = abs(point.loss - base.loss - trend) - abs(arriving - leaving) / 2
+            miss = abs(point.loss - base.loss - trend) - abs(end_slope - start_slope) / 2
             base, change, worst = point, min(change, expected), max(worst, miss)
             scrambled |= miss > RESOLVED * (expected + error)
             # A small term may move while the large one stands still, and that is no jump.

@@ -8,25 +8,32 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..saved import keys, named, taken
+from ..saved import keys, values_by_attribute, values_by_key
 
 
-class Reading(NamedTuple):
-    """What the named terms add to an answer. The first five are sums over the terms."""
+class TermSummary(NamedTuple):
+    """What the named kinks and the constraints contribute to one closure call."""
 
-    shortfall: float = 0.0  # of the cut below F, at the point itself
-    charge: float = 0.0  # for the multipliers' move from their centres
-    penalty: float = 0.0  # the part of F that is the price of violations
-    faults: float = 0.0  # above zero if a weight was negative, or the terms had changed
-    level: float = 0.0  # a checksum of the constraints' values
-    violation: float = 0.0  # the largest
-    distance: float = 0.0  # the same, with each row's over the length of its gradient
-    pressure: float = 0.0  # the largest multiplier over its price. Above 1, the cut may exceed F
+    linearisation_error: float = 0.0  # how far the cut is below F at the point itself
+    proximal_term: float = 0.0  # ‖α − center‖² / 2σ, summed over the terms
+    penalty: float = 0.0  # the part of F that is the exact penalty on violated constraints
+    faults: float = 0.0  # above zero if a term's weight was negative, or the terms had changed
+    checksum: float = 0.0  # of the constraints' values
+    violation: float = 0.0  # the largest violation of any row of a constraint
+    distance: float = 0.0  # the same, with each row's divided by the length of its gradient
+    # The largest ratio of a multiplier to its penalty weight. Above 1, the cut may exceed F.
+    multiplier_ratio: float = 0.0
     loss: float = 0.0  # F without the penalty, which may be far larger
 
 
-NOTHING_NAMED = Reading()
-READING = keys("shortfall charge penalty faults level violation distance pressure loss")
+NO_TERMS = TermSummary()
+SUMMARY_KEYS = keys(
+    "penalty faults violation distance loss",
+    shortfall="linearisation_error",
+    charge="proximal_term",
+    level="checksum",
+    pressure="multiplier_ratio",
+)
 
 
 @dataclass(frozen=True)
@@ -58,8 +65,8 @@ class Point:
     F: float  # inf where the oracle has no finite answer
     psi: float  # Ψ(x); NaN if an operator has no value
     cut: Cut  # the tangent of F at x
-    steepness: float = 0.0  # the length of its slope
-    named: Reading = NOTHING_NAMED  # with a shortfall, the cut is no tangent
+    gradient_norm: float = 0.0  # the length of its slope
+    terms: TermSummary = NO_TERMS  # with a shortfall, the cut is no tangent
     duals: Tensor | None = None  # the constraints' multipliers in its slope
 
     @property
@@ -67,14 +74,14 @@ class Point:
         return self.F + self.psi
 
     @property
-    def smooth(self) -> float:
+    def smoothed_F(self) -> float:
         """F with its named kinks smoothed: the function of which the slope is the gradient."""
-        return self.F - self.named.shortfall - self.named.charge
+        return self.F - self.terms.linearisation_error - self.terms.proximal_term
 
     @property
     def loss(self) -> float:
         """What the closure returned: F without the price of violated constraints."""
-        return self.named.loss if self.named.penalty else self.F
+        return self.terms.loss if self.terms.penalty else self.F
 
     @property
     def reported(self) -> float:
@@ -82,13 +89,16 @@ class Point:
         return self.loss if math.isnan(self.psi) else self.loss + self.psi
 
     def numbers(self) -> dict[str, Any]:
-        own = {"F": self.F, "psi": self.psi, "steepness": self.steepness}
-        return own | {"cut": self.cut.numbers(), "named": taken(self.named, READING)}
+        own = {"F": self.F, "psi": self.psi, "steepness": self.gradient_norm}
+        return own | {"cut": self.cut.numbers(), "named": values_by_key(self.terms, SUMMARY_KEYS)}
 
     @classmethod
     def restored(
         cls, saved: dict[str, Any], x: Tensor, slope: Tensor, duals: Tensor | None
     ) -> Point:
-        cut, reading = Cut.restored(saved["cut"], slope), named(saved.get("named", {}), READING)
-        steepness = saved.get("steepness", 0.0)
-        return cls(x, saved["F"], saved["psi"], cut, steepness, Reading(**reading), duals)
+        cut, reading = (
+            Cut.restored(saved["cut"], slope),
+            values_by_attribute(saved.get("named", {}), SUMMARY_KEYS),
+        )
+        gradient_norm = saved.get("steepness", 0.0)
+        return cls(x, saved["F"], saved["psi"], cut, gradient_norm, TermSummary(**reading), duals)

@@ -14,35 +14,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...tensors.arrays import flat_concat
 from ..saved import Record, Saved, keys
 
 
-class Seen(NamedTuple):
+class ConstraintValues(NamedTuple):
     """One constraint in one call."""
 
     excess: Tensor  # its value less its bound
-    misses: Tensor
+    violations: Tensor
     duals: Tensor
     equality: bool
     left_out: Tensor
 
 
-def joined(parts: list[Tensor]) -> Tensor:
-    return torch.cat([part.flatten() for part in parts]) if parts[1:] else parts[0].flatten()
-
-
 class Rows(Saved):
     """Constraints are known by their place in the closure."""
 
-    SECTION, KEYS = "rows", keys("length slope promised shapes")
+    SECTION, KEYS = "rows", keys("length slope shapes", promised="constraint_count")
 
     def __init__(self) -> None:
         self.norms: dict[int, Tensor] = {}  # about the length of each row's gradient
-        self.prices: dict[int, Tensor] = {}
+        self.penalty_weights: dict[int, Tensor] = {}
         self.length = 1.0  # a typical distance for x to go
         self.slope = 0.0  # the objective's over that distance; until it is known, rows are free
-        self.promised = 0  # constraints that the last call named
-        self.seen: dict[int, Seen] = {}  # and those that its backward pass reached
+        self.constraint_count = 0  # constraints that the last call named
+        self.seen: dict[int, ConstraintValues] = {}  # and those that its backward pass reached
         self.bounds: dict[int, float | Tensor] = {}  # as the closure last gave them
         self.shapes: list[list[int]] = []
         self.forced: dict[int, Tensor] | None = None  # multipliers that replace the run's own
@@ -57,8 +54,8 @@ class Rows(Saved):
             self.forced = None
 
     def next_place(self) -> int:
-        self.promised += 1
-        return self.promised - 1
+        self.constraint_count += 1
+        return self.constraint_count - 1
 
     def _of(self, table: dict[int, Tensor], place: int, like: Tensor, default: float) -> Tensor:
         """Rows that were not there at the start, as under a moving mask, get a typical value."""
@@ -69,38 +66,44 @@ class Rows(Saved):
     def norm(self, place: int, like: Tensor) -> Tensor:
         return self._of(self.norms, place, like, 1.0)
 
-    def price(self, place: int, like: Tensor) -> Tensor:
+    def penalty_weight(self, place: int, like: Tensor) -> Tensor:
         if self.forced is not None:
             return torch.zeros_like(like)
-        return self._of(self.prices, place, like, self.slope)
+        return self._of(self.penalty_weights, place, like, self.slope)
 
-    def plain_multipliers(self, place: int, misses: Tensor) -> Tensor:
+    def plain_multipliers(self, place: int, violations: Tensor) -> Tensor:
         """For a call that is not smoothed. An equality's ``misses`` have signs."""
         if self.forced is not None:
-            return self._of(self.forced, place, misses, 0.0)
-        return self.price(place, misses) * misses.sign()
+            return self._of(self.forced, place, violations, 0.0)
+        return self.penalty_weight(place, violations) * violations.sign()
 
     def summary(self) -> tuple[Tensor, Tensor]:
-        """Of the call that has just ended: its ``level``, and the maxima in a ``Reading``."""
+        """Of the call that has just ended: its checksum, and the maxima of a ``TermSummary``."""
         seen = self.seen.items()
-        norm = joined([self.norm(place, each.excess) for place, each in seen])
-        price = joined([self.price(place, each.excess) for place, each in seen])
-        columns = zip(*((each.excess, each.misses, each.duals) for _, each in seen), strict=True)
-        excess, misses, duals = (joined(list(column)) for column in columns)
-        # The arc tangent keeps a far bound from drowning a change in a near one.
-        level = (excess / norm).div_(self.length).atan_().add_(2).sum()
-        left_out = joined([each.left_out for _, each in seen]).any()
-        maxima = torch.stack([misses, misses / norm, (duals.abs() / price).nan_to_num_(0.0)]).amax(
-            1
+        norm = flat_concat([self.norm(place, each.excess) for place, each in seen])
+        penalty_weight = flat_concat(
+            [self.penalty_weight(place, each.excess) for place, each in seen]
         )
-        return level, maxima.masked_fill(left_out | (len(seen) < self.promised), math.inf)
+        columns = zip(
+            *((each.excess, each.violations, each.duals) for _, each in seen), strict=True
+        )
+        excess, violations, duals = (flat_concat(list(column)) for column in columns)
+        # The arc tangent keeps a far bound from drowning a change in a near one.
+        checksum = (excess / norm).div_(self.length).atan_().add_(2).sum()
+        left_out = flat_concat([each.left_out for _, each in seen]).any()
+        maxima = torch.stack(
+            [violations, violations / norm, (duals.abs() / penalty_weight).nan_to_num_(0.0)]
+        ).amax(1)
+        return checksum, maxima.masked_fill(
+            left_out | (len(seen) < self.constraint_count), math.inf
+        )
 
     def flat_duals(self) -> Tensor | None:
         """The multipliers in the last call, joined in the closure's order."""
         if not (duals := [self.seen[place].duals for place in sorted(self.seen)]):
             return None
         self.shapes = [list(dual.shape) for dual in duals]
-        return joined(duals)
+        return flat_concat(duals)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split([math.prod(shape) for shape in self.shapes])
@@ -109,8 +112,10 @@ class Rows(Saved):
     def save(self, record: Record) -> None:
         super().save(record)
         if self.norms:
-            record.own |= {"row norms": dict(self.norms), "row prices": dict(self.prices)}
+            record.own |= {"row norms": dict(self.norms), "row prices": dict(self.penalty_weights)}
 
     def load(self, record: Record) -> None:
         super().load(record)
-        self.norms, self.prices = (record.own.get(f"row {key}", {}) for key in ("norms", "prices"))
+        self.norms, self.penalty_weights = (
+            record.own.get(f"row {key}", {}) for key in ("norms", "prices")
+        )

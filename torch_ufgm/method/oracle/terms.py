@@ -23,7 +23,7 @@ from ...prox.shrink import ratio
 from ...tensors.arrays import on_device
 from ..kinks import Interval, Kink, dot, twice_the_charge
 from ..saved import Record, Saved, keys
-from .rows import Rows, Seen
+from .rows import ConstraintValues, Rows
 
 GENTLE = 8  # a constraint's σ starts this much below its natural size: too small is soon mended
 LAGGING = 0.5  # a row lags if a round leaves it this share of its last violation
@@ -121,7 +121,13 @@ class Terms(Saved):
 
     @contextmanager
     def recording(self, mode: Mode) -> Iterator[None]:
-        self.mode, self.kinks, self.factor, self.rows.promised, self.rows.seen = mode, 0, 1.0, 0, {}
+        self.mode, self.kinks, self.factor, self.rows.constraint_count, self.rows.seen = (
+            mode,
+            0,
+            1.0,
+            0,
+            {},
+        )
         self._sums: list[Tensor] = []
         self._faults = 0
         if self.smoothed:
@@ -135,7 +141,7 @@ class Terms(Saved):
 
     def reading(self) -> tuple[Tensor, Tensor | None] | None:
         """Of the call that has just ended: its ``SUMS``; and with constraints, the rest too."""
-        if not (self.smoothed or self.rows.promised):
+        if not (self.smoothed or self.rows.constraint_count):
             return None
         faults = self._faults + (self.smoothed and len(self.arguments) != len(self.terms))
         self.complete |= self.smoothed
@@ -144,9 +150,9 @@ class Terms(Saved):
         if faults:
             sums = sums - on_device([name == "faults" for name in SUMS], sums)
         if not self.rows.seen:
-            return sums, self.zero.new_full((3,), math.inf) if self.rows.promised else None
-        level, maxima = self.rows.summary()
-        return torch.cat([sums, level.to(sums).unsqueeze(0)]), maxima.to(sums)
+            return sums, self.zero.new_full((3,), math.inf) if self.rows.constraint_count else None
+        checksum, maxima = self.rows.summary()
+        return torch.cat([sums, checksum.to(sums).unsqueeze(0)]), maxima.to(sums)
 
     def _note(self, *parts: Tensor) -> None:
         """A term's ``SUMS``, and then a weight that multiplies them all."""
@@ -181,8 +187,11 @@ class Terms(Saved):
         rows, r = self.rows, r.to(self.zero)
         if not equality:  # a bound may be infinite
             r = r.clamp_min(-(torch.finfo(r.dtype).max ** 0.25))
-        price, misses = rows.price(place, r), r.abs() if equality else r.relu()
-        penalty = dot(price, misses)
+        penalty_weight, violations = (
+            rows.penalty_weight(place, r),
+            r.abs() if equality else r.relu(),
+        )
+        penalty = dot(penalty_weight, violations)
         # Any multiple of a zero is the same, so the weight counts only if it leaves the zero out.
         argument = Argument(EQUALITY if equality else INEQUALITY, r, self.one, place)
 
@@ -192,10 +201,12 @@ class Terms(Saved):
         if self.smoothed and (term := self._next_term(argument, spread)):
             pull, earned, cost = self._choose(term, argument)
         else:
-            pull = rows.plain_multipliers(place, r if equality else misses)
+            pull = rows.plain_multipliers(place, r if equality else violations)
             earned, cost = penalty, self.zero
         self._note(penalty, earned, cost, penalty, self.zero, self.one)
-        rows.seen[place] = Seen(r, misses, pull, equality, (weight == 0).to(r.device))
+        rows.seen[place] = ConstraintValues(
+            r, violations, pull, equality, (weight == 0).to(r.device)
+        )
         return pull
 
     def sigma_of(self, term: Term) -> Tensor:

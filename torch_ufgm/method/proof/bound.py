@@ -22,9 +22,9 @@ CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
 AGE_PER_BOUND = 2
 REST = 2  # after probes fail, this many times their calls pass before the next
 FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double the run's
-UNDERPRICED = 1000  # F at a point that misses a constraint may be too low by this many penalties
+PENALTY_MARGIN = 1000  # F at a point that misses a constraint may be too low by this many penalties
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
-LIGHTER_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
+SCALE_DOWN_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
 UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
 
 
@@ -72,8 +72,8 @@ class Proof(Saved):
     def task(self) -> Task:
         report, target, space = self.lead.report(), self.iterate.target, self.evaluator.space
         proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
-        if proving and report.tangent and report.accuracy <= LIGHTER_FROM * target:
-            space = self.certifier.lighter(self.iterate.y, target)
+        if proving and report.tangent and report.accuracy <= SCALE_DOWN_FROM * target:
+            space = self.certifier.scaled_down(self.iterate.y, target)
         return Task(self.gap, space)
 
     def improve(self) -> None:
@@ -95,9 +95,11 @@ class Proof(Saved):
         self.assumptions.check_before_ending(y, self.gap)
         if self.suffices and self.options.optimal_value is None:
             doubt = max(self.gap, self.iterate.target / 2)  # a smaller gain could pass for noise
-            self.iterate.offer(self.assumptions.challenge(y, doubt, 1 / self.lead.report().L))
+            self.iterate.offer(
+                self.assumptions.seek_better_point(y, doubt, 1 / self.lead.report().L)
+            )
             if self.certifier.unpenalised:
-                self.assumptions.look_far(y, self.iterate.scale)
+                self.assumptions.probe_far_away(y, self.iterate.scale)
             self.check(y)
         self.allow_for_kinks()
         return self.suffices
@@ -129,7 +131,7 @@ class Proof(Saved):
         y = self.iterate.y
         if not self.iterate.feasible:  # its objective may be below the optimal value
             return
-        highest = y.objective + UNDERPRICED * y.named.penalty
+        highest = y.objective + PENALTY_MARGIN * y.terms.penalty
         ceiling = highest + IN_NOISE * self.noise + assumptions.slack + target
         if options.optimal_value is not None and options.optimal_value > ceiling:
             self.context.warn(Notice.WRONG_VALUE)
@@ -137,7 +139,7 @@ class Proof(Saved):
         excess = self.best - highest
         if not (assumptions.convex and excess > self.noise + assumptions.noise):
             return
-        assumptions.check_witness()
+        assumptions.check_reference()
         if not assumptions.explains(excess, y):
             self.best = -math.inf
             if options.radius is None or self.evaluator.terms.terms:
@@ -150,8 +152,8 @@ class Proof(Saved):
         """Drop all that was built on them."""
         self.best = -math.inf
         if for_good:
-            self.assumptions.check_witness()  # a term may have been added
-            self.evaluator.overshoot, self.evaluator.suspect = 0.0, None
+            self.assumptions.check_reference()  # a term may have been added
+            self.evaluator.contradiction, self.evaluator.suspect = 0.0, None
             self.lead.stop_smoothing()
         elif self.evaluator.memory:
             self.evaluator.memory.clear()
@@ -164,7 +166,7 @@ class Proof(Saved):
             raise Misread(before.F)
         elif self.assumptions.convex:
             self.assumptions.refute()
-        self.lead.drop_cuts(before if before.smooth == before.F else self.iterate.y)
+        self.lead.drop_cuts(before if before.smoothed_F == before.F else self.iterate.y)
 
     def _raise_to(self, bound: float, duals: Tensor | None) -> None:
         if bound > self.best:

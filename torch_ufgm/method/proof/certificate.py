@@ -25,8 +25,8 @@ FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times 
 CLIMB = 6  # otherwise from steps that grow by this factor, until the slope nearly vanishes
 RUNGS = 6  # times that the first is applied, or the square of the second
 EXACT = 1e-4  # of the target: the accuracy of those last solves
-LIGHTENING = 1 / 4  # the share of the target that a lighter penalty may cost
-MOST_LIGHTENING = 1e-2  # and the share of the penalty that it may take off
+SCALING_COST = 1 / 4  # the share of the target that a lighter penalty may cost
+MOST_SCALING = 1e-2  # and the share of the penalty that it may take off
 
 Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
 
@@ -56,19 +56,19 @@ class Certifier:
         )
         self.inward = inward if inward is not None and evaluator.lengths(inward)[0] else None
 
-    def lighter(self, y: Point, target: float) -> Composite:
+    def scaled_down(self, y: Point, target: float) -> Composite:
         """Ψ, eased so that the slope at its minimiser lies strictly inside Ψ's dual set."""
         if not self.needs_dual_feasibility or math.isnan(y.psi):
             return self.space
         weight = 1 - min(
-            LIGHTENING * target / abs(y.psi) if y.psi else MOST_LIGHTENING, MOST_LIGHTENING
+            SCALING_COST * target / abs(y.psi) if y.psi else MOST_SCALING, MOST_SCALING
         )
         tilt = None
         if (inward := self.inward) is not None:
             (depth,) = self.evaluator.numbers(inward.dot(y.x - self.space.argmin(inward)))
-            tilt = inward * (LIGHTENING * target / depth if depth > 0 else 0.0)
+            tilt = inward * (SCALING_COST * target / depth if depth > 0 else 0.0)
         blocks = [
-            b.lighter(weight, None if tilt is None else b.part(tilt)) for b in self.space.blocks
+            b.scaled_down(weight, None if tilt is None else b.part(tilt)) for b in self.space.blocks
         ]
         return Composite(blocks, self.space.size)
 
@@ -85,7 +85,7 @@ class Certifier:
         if not (memory and memory.count):
             return -math.inf
         self.evaluator.check_cuts(memory, y, y)  # the subproblem needs those products anyway
-        space, w, best = self.lighter(y, target), memory.weights, -math.inf
+        space, w, best = self.scaled_down(y, target), memory.weights, -math.inf
         last = accuracy <= target
         exact = last and (ball or self.unpenalised or not self.space.quadratic)
         tolerance = EXACT * target if exact else MINOR * max(target, accuracy)
@@ -109,7 +109,7 @@ class Certifier:
             if worse or lost or y.objective - best <= target:
                 break
             if best > -math.inf:  # lightening costs more if Ψ is larger at another minimiser
-                space = self.lighter(y, target**2 / (2 * (y.objective - best)))
+                space = self.scaled_down(y, target**2 / (2 * (y.objective - best)))
         if last and self.needs_dual_feasibility and best == -math.inf and far:
             # The lighter problem runs off where the cuts leave it room: a call there closes that.
             self.evaluator.trial(space.mirror(y.x, *far), y)
@@ -134,12 +134,12 @@ class Certifier:
         flat = self.intercepts.flattened(point.cut).slope
         (height,) = self.evaluator.numbers(flat.dot(point.x))
         hoped = self._everywhere(
-            Cut(point.F - point.named.shortfall - height, flat, point.cut.error)
+            Cut(point.F - point.terms.linearisation_error - height, flat, point.cut.error)
         )
         if not point.objective - hoped <= target / 2:
             return -math.inf
         # Levelling shifts the other slopes. Beside a norm, they must stay in its dual set.
-        settled = LIGHTENING * target
+        settled = SCALING_COST * target
         if self.needs_dual_feasibility:
             share = min(settled / (abs(point.F) + abs(point.psi) + target), 1)
             settled *= MINOR * share / self.intercepts.count

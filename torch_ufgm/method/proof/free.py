@@ -82,7 +82,7 @@ class FreeEntries:
         def probe(shares: np.ndarray) -> Cut:
             moved = base.x.index_add(0, self.entries, on_device((shares * nudges)[ours], base.x))
             point = self.evaluator.trial(moved, base, remember=False, mode=mode).point
-            return point.cut if math.inf > point.F and not point.named.faults else base.cut
+            return point.cut if math.inf > point.F and not point.terms.faults else base.cut
 
         cuts = [probe(shares) for shares in np.eye(k)]
         slopes = self._of(*(cut.slope for cut in cuts))

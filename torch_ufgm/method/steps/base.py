@@ -117,7 +117,7 @@ class Step(Saved):
     def y_replaced(self) -> None:
         """y has been put elsewhere while it leads, and its own iterate is of no more use."""
 
-    def repriced(self) -> None:
+    def penalty_weights_changed(self) -> None:
         """The prices of the constraints have changed while it leads, and F with them."""
 
     def stop(self) -> None:
@@ -126,6 +126,6 @@ class Step(Saved):
     def observe(self, report: Report) -> None:
         """See the leader's report, after every iteration."""
 
-    def in_doubt(self) -> bool:
+    def has_contradiction(self) -> bool:
         """Whether a contradiction has shown, which the run must look into before more calls."""
-        return self.assumptions.in_doubt(self.iterate.target, self.report().accuracy)
+        return self.assumptions.has_contradiction(self.iterate.target, self.report().accuracy)

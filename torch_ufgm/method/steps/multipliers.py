@@ -29,7 +29,7 @@ BALANCE = 100  # σ grows only while the relative gradient is within this many r
 
 class MultiplierStep(QuasiNewtonStep):
     NAME, SECTION = "multipliers", "smoother"
-    KEYS = keys("begun steps first_gradient first_shortfall setbacks")
+    KEYS = keys("begun steps first_gradient setbacks", first_shortfall="first_linearisation_error")
     MODE = Mode.SMOOTHED
 
     def __init__(self, workspace: Workspace) -> None:
@@ -37,14 +37,14 @@ class MultiplierStep(QuasiNewtonStep):
         self.terms = self.evaluator.terms
         self.begun = 0  # the call at which it last took the lead
         self.steps = 0  # in this round
-        self.first_gradient = self.first_shortfall = math.inf
+        self.first_gradient = self.first_linearisation_error = math.inf
         self.setbacks = 0
 
     def suits(self, reason: Reason, before: Report) -> bool:
         terms, allowed = self.terms, self.context.options.smoothing
         # Nothing else holds constraints well, so they keep their multipliers on a nonconvex F too.
         many = terms.entries > self.workspace.rows and self.assumptions.convex
-        needed = terms.rows.promised > 0 or many
+        needed = terms.rows.constraint_count > 0 or many
         return super().suits(reason, before) and allowed and terms.usable and needed
 
     def start(self, before: Report) -> None:
@@ -54,16 +54,16 @@ class MultiplierStep(QuasiNewtonStep):
 
     def report(self) -> Report:
         report = super().report()
-        accuracy = max(report.accuracy, report.point.F - report.point.smooth)
+        accuracy = max(report.accuracy, report.point.F - report.point.smoothed_F)
         return report._replace(
             accuracy=accuracy, likely_gap=UNDERSTATEMENT * accuracy, smooth=False
         )
 
     def stalled(self) -> Reason:
         """The cuts get their chance, unless there are constraints, which they hold poorly."""
-        return Reason.START if self.terms.rows.promised else Reason.ROUGH
+        return Reason.START if self.terms.rows.constraint_count else Reason.ROUGH
 
-    def repriced(self) -> None:
+    def penalty_weights_changed(self) -> None:
         search = self.search
         search.point = self.evaluator.value(search.point.x, mode=self.MODE)
         self.iterate.offer(search.point)
@@ -71,7 +71,9 @@ class MultiplierStep(QuasiNewtonStep):
     def _cuts_suffice(self) -> bool:
         """A cut pins down about one kink, and no more kinks meet than x has entries."""
         rows = self.search.pairs.rows
-        if self.terms.rows.promised:  # under cuts, constraints have nothing but their prices
+        if (
+            self.terms.rows.constraint_count
+        ):  # under cuts, constraints have nothing but their prices
             return False
         if self.evaluator.space.size <= rows:
             return True
@@ -84,11 +86,14 @@ class MultiplierStep(QuasiNewtonStep):
         search = self.search
         if self.terms.moved:
             point = self.evaluator.value(search.point.x, remember=True, mode=self.MODE)
-            if point.named.faults or math.inf == point.F:
+            if point.terms.faults or math.inf == point.F:
                 self.terms.misfits = MOST_MISFITS
                 return False
             search.point, self.terms.moved, self.steps = point, False, 0
-            self.first_gradient, self.first_shortfall = self._gradient(), point.named.shortfall
+            self.first_gradient, self.first_linearisation_error = (
+                self._gradient(),
+                point.terms.linearisation_error,
+            )
         return True
 
     def after_step(self, moved: bool) -> bool:
@@ -100,9 +105,11 @@ class MultiplierStep(QuasiNewtonStep):
             MISFIT * search.predicted_decrease if moved else 0.0, tolerance
         ):
             # A gradient that was rescaled by hand misses by more, and its cuts are false.
-            named = search.point.named
+            summary = search.point.terms
             self.terms.misfits += (
-                1 if search.misfit <= NESTED * (named.shortfall + named.charge) else MOST_MISFITS
+                1
+                if search.misfit <= NESTED * (summary.linearisation_error + summary.proximal_term)
+                else MOST_MISFITS
             )
             return self.terms.usable and self._next_round(2.0)
         if not moved or (evaluator.roughness > ROUGH and self.assumptions.convex):
@@ -110,21 +117,21 @@ class MultiplierStep(QuasiNewtonStep):
                 return False
             self.setbacks, evaluator.roughness = self.setbacks + 1, ROUGH / 2
             return self.setbacks <= MOST_SETBACKS and self._next_round(0.5)
-        small = search.predicted_decrease <= SMALL_GAIN * search.point.named.charge
+        small = search.predicted_decrease <= SMALL_GAIN * search.point.terms.proximal_term
         if small and self._gradient() <= SMALL_GRADIENT * self.first_gradient:
             self.setbacks = 0
             return self._next_round(2.0 if self.steps <= QUICK else 1.0)
-        shrunk = search.point.named.shortfall < self.first_shortfall / SHRUNK
+        shrunk = search.point.terms.linearisation_error < self.first_linearisation_error / SHRUNK
         return not shrunk or self._next_round(SHRUNK / 2)
 
     def _next_round(self, factor: float) -> bool:
         may_stiffen, rows = False, self.terms.rows
-        if rows.promised:
+        if rows.constraint_count:
             point, (size,) = self.search.point, self.evaluator.lengths(self.search.point.x)
             # A larger σ buys feasibility with stationarity, so it waits while that is further off.
-            feasibility = point.named.distance / max(size, rows.length)
+            feasibility = point.terms.distance / max(size, rows.length)
             may_stiffen = self._gradient() / rows.slope <= BALANCE * feasibility
-            if not may_stiffen and point.named.penalty > point.named.shortfall / 2:
+            if not may_stiffen and point.terms.penalty > point.terms.linearisation_error / 2:
                 factor = min(factor, 1.0)
         self.terms.recentre(may_stiffen)
         if factor != 1:

@@ -21,7 +21,7 @@ from torch import Tensor
 from ...prox.block import Block
 from ..context import Context
 from ..notices import Notice
-from ..saved import Record, keys, put, taken
+from ..saved import Record, keys, restore_attributes, values_by_key
 
 TOWARD_V = 0.05  # the parameters lie this far from y
 # The first guess at how far an entry has to go, which can only grow. It is Adam's usual rate,
@@ -251,7 +251,9 @@ class Stochastic:
             self.write()
 
     def save(self, record: Record) -> None:
-        record.numbers |= taken(self, KEYS) | {key: float(getattr(self, key)) for key in NUMBERS}
+        record.numbers |= values_by_key(self, KEYS) | {
+            key: float(getattr(self, key)) for key in NUMBERS
+        }
         record.vectors |= {
             "y": self.y,
             "gradient": self.squares,
@@ -263,7 +265,7 @@ class Stochastic:
 
     def load(self, record: Record) -> None:
         """Into one that was built at the saved origin."""
-        put(self, record.numbers, KEYS)
+        restore_attributes(self, record.numbers, KEYS)
         for name, vector in {
             "y": self.y,
             "gradient": self.squares,

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ....prox.block import Block
+from ....tensors.arrays import flat_concat
 from ...composite import Composite
 from ...kinks import Interval, Kink
-from ...oracle.rows import joined
 from ...tolerances import ROUNDINGS
 from .semismooth import inverse, minimise
 
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
         return rows[self.span] if len(self.shape) == 1 else rows[self.span].view(self.shape)
 
 
-class Problem(NamedTuple):
+class Model(NamedTuple):
     """All rows are joined, in the order of the pieces."""
 
     x: Tensor
@@ -73,40 +73,40 @@ def _grouped(values: Tensor, piece: Piece) -> Tensor:
     return values.view(piece.shape).amax(-1, keepdim=True).expand(piece.shape).flatten()
 
 
-def _scales(problem: Problem) -> tuple[Tensor, Tensor]:
+def _scales(model: Model) -> tuple[Tensor, Tensor]:
     """Each row's curvature for σ = 1, and the diagonal of what they all add to H."""
-    squares, columns = problem.A.square(), torch.ones_like(problem.x)
-    rows = torch.ones_like(problem.r)
+    squares, columns = model.A.square(), torch.ones_like(model.x)
+    rows = torch.ones_like(model.r)
     for _ in range(EQUILIBRATIONS if len(rows) else 0):
         lengths = squares.mv(columns)
-        lengths = torch.cat([_grouped(lengths[piece.span], piece) for piece in problem.pieces])
+        lengths = torch.cat([_grouped(lengths[piece.span], piece) for piece in model.pieces])
         rows = lengths.reciprocal().masked_fill(lengths == 0, 0.0)
         columns = (columns / squares.T.mv(rows)).sqrt().nan_to_num(1.0, 1.0)
     return rows, squares.T.mv(rows)
 
 
-class Solver:
+class ModelSolver:
     """A ``Round`` of ``semismooth``. ``damping`` holds x back, in multiples of the metric."""
 
-    def __init__(self, problem: Problem, damping: float) -> None:
-        self.problem, self.space = problem, problem.space
-        x, A, H, pull = problem.x, problem.A, problem.H, problem.weight * problem.alpha
-        rows, columns = _scales(problem)
+    def __init__(self, model: Model, damping: float) -> None:
+        self.model, self.space = model, model.space
+        x, A, H, pull = model.x, model.A, model.H, model.weight * model.alpha
+        rows, columns = _scales(model)
         # The first σ is a typical slope over a typical distance, in the scaled variables.
         used, root = columns > 0, columns.sqrt()
-        slope = (problem.gradient / root).where(used, 0.0).norm()
+        slope = (model.gradient / root).where(used, 0.0).norm()
         slope += (pull / rows.sqrt()).where(rows > 0, 0.0).norm()
-        distance = (x * root).norm() + (problem.r * rows.sqrt()).where(pull != 0, 0.0).norm()
+        distance = (x * root).norm() + (model.r * rows.sqrt()).where(pull != 0, 0.0).norm()
         first = float(slope / distance)
         first = first if 0 < first < math.inf else 1.0
         metric = first * columns + H.diagonal().clamp_min(0)
         # On an entry that nothing curves, a step as long as x is the unit.
-        flat = float(problem.gradient.norm() / x.norm())
+        flat = float(model.gradient.norm() / x.norm())
         self.metric = metric.where(metric > 0, flat if 0 < flat < math.inf else 1.0)
-        least = problem.weight.amax() * 1e-12 if len(rows) else 0.0  # a weight may be zero
-        self.weight = problem.weight.clamp_min(least) + torch.finfo(x.dtype).tiny ** 0.25
+        least = model.weight.amax() * 1e-12 if len(rows) else 0.0  # a weight may be zero
+        self.weight = model.weight.clamp_min(least) + torch.finfo(x.dtype).tiny ** 0.25
         self.first_sigma = first * rows.where(rows > 0, 1.0) / self.weight
-        self.H, self.g = H + torch.diag(damping * self.metric), problem.gradient - A.T.mv(pull)
+        self.H, self.g = H + torch.diag(damping * self.metric), model.gradient - A.T.mv(pull)
         self.hooks = [b.moved(x) if b.trusted else b for b in self.space.blocks if not b.quadratic]
         self.first_kappa = torch.zeros_like(x)  # Ψ's σ
         for block in self.space.blocks:
@@ -118,33 +118,33 @@ class Solver:
                 own = self.metric[block.span]
                 self.first_kappa[block.span] = own if block.separable else own.log().mean().exp()
         self.d, self.anchor = torch.zeros_like(x), torch.zeros_like(x)
-        self.center, self.normal_center = problem.alpha, torch.zeros_like(x)
+        self.center, self.normal_center = model.alpha, torch.zeros_like(x)
         self.eps, self.gram, self.gram_weights = (
             torch.finfo(x.dtype).eps,
             torch.zeros_like(H),
             0 * rows,
         )
-        self.least = -problem.limit
+        self.least = -model.limit
         self._stiffen(1.0)
-        self.normal_center = self._normal(-problem.gradient / self.metric)[0]
+        self.normal_center = self._normal(-model.gradient / self.metric)[0]
 
     def _stiffen(self, stiffness: float) -> None:
         self.stiffness = stiffness
         self.sigma, self.kappa = stiffness * self.first_sigma, stiffness * self.first_kappa
         self.rho = self.metric * (PROXIMAL / stiffness)
-        self.sigmas = [p.part(self.sigma) for p in self.problem.pieces]
+        self.sigmas = [p.part(self.sigma) for p in self.model.pieces]
         self.steps = [self._step_of(block) for block in self.hooks]
 
     def _alpha(self, u: Tensor) -> Tensor:
         parts = [
             p.kink.maximiser(p.part(u), sigma)
-            for p, sigma in zip(self.problem.pieces, self.sigmas, strict=True)
+            for p, sigma in zip(self.model.pieces, self.sigmas, strict=True)
         ]
-        return joined(parts).clamp(self.least, self.problem.limit) if parts else u
+        return flat_concat(parts).clamp(self.least, self.model.limit) if parts else u
 
     def _step_of(self, block: Block) -> Tensor:
         """A user's own prox expects the parameters' precision."""
-        kappa = self.kappa[block.span].to(self.kappa.dtype if block.trusted else self.problem.dtype)
+        kappa = self.kappa[block.span].to(self.kappa.dtype if block.trusted else self.model.dtype)
         return (kappa.view(block.shape) if block.separable else kappa[0]).reciprocal()
 
     def _prox(self, z: Tensor) -> Tensor:
@@ -156,8 +156,8 @@ class Solver:
     def _normal(self, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Ψ's multiplier at ``x + d``, and the input and the output of the prox that gives it."""
         if not self.hooks:
-            return self.normal_center, (x := self.problem.x + d), x
-        p = self._prox(z := self.problem.x + d + (self.normal_center / self.kappa).nan_to_num_(0.0))
+            return self.normal_center, (x := self.model.x + d), x
+        p = self._prox(z := self.model.x + d + (self.normal_center / self.kappa).nan_to_num_(0.0))
         return self.kappa * (z - p), z, p
 
     def _update(self, u: Tensor) -> None:
@@ -166,7 +166,7 @@ class Solver:
         self.normal, self.z, self.p = self._normal(self.d)
 
     def linearise(self) -> float:
-        A, pieces = self.problem.A, self.problem.pieces
+        A, pieces = self.model.A, self.model.pieces
         gradient = torch.addmv(self.g + self.normal, self.H, self.d)
         gradient.addcmul_(self.rho, self.d - self.anchor).addmv_(A.T, self.weight * self.alpha)
         B, curvature, diagonals = self.H.clone(), self.weight * self.first_sigma, []
@@ -180,7 +180,7 @@ class Solver:
                 groups = (A[p.span] * scaled.unsqueeze(1)).view(-1, p.shape[-1], len(B)).sum(1)
                 B.addmm_(groups.T, groups, alpha=-self.stiffness)
         if pieces:
-            free = torch.cat(diagonals) * (self.alpha.abs() < self.problem.limit)
+            free = torch.cat(diagonals) * (self.alpha.abs() < self.model.limit)
             B.add_(self._gram(curvature * free), alpha=self.stiffness)
         for block, step in zip(self.hooks, self.steps, strict=True):
             z, x, kappa = block.part(self.z), block.part(self.p), self.kappa[block.span]
@@ -199,12 +199,12 @@ class Solver:
         if 2 * len(changed) > len(active):
             self.gram.zero_()
             change, changed = weights, active
-        rows, self.gram_weights = self.problem.A.index_select(0, changed), weights
+        rows, self.gram_weights = self.model.A.index_select(0, changed), weights
         return self.gram.addmm_(rows.T * change[changed], rows)
 
     def rise(self) -> Callable[[float], float]:
         e = self.direction
-        change = self.problem.A.mv(e)
+        change = self.model.A.mv(e)
         bend, self.du = float(e.dot(torch.addmv(self.rho * e, self.H, e))), self.sigma * change
         change, stiff = change * self.weight, self.kappa * e
 
@@ -241,22 +241,22 @@ class Solver:
 
     def solve(self, tolerance: float, most_violation: float) -> Solution:
         """Until the residuals are worth at most ``tolerance``, or rounding holds them up."""
-        steps, least, in_vain, problem = 0, math.inf, 0, self.problem
-        constrains = torch.zeros_like(problem.r)
-        for piece in problem.pieces:
+        steps, least, in_vain, model = 0, math.inf, 0, self.model
+        constrains = torch.zeros_like(model.r)
+        for piece in model.pieces:
             constrains[piece.span] = float(piece.place is not None)
         while True:
-            self._update(self.center + self.sigma * torch.addmv(problem.r, problem.A, self.d))
-            size = problem.x.abs() + self.d.abs()
+            self._update(self.center + self.sigma * torch.addmv(model.r, model.A, self.d))
+            size = model.x.abs() + self.d.abs()
             self._rounding = self.eps**1.5 * self.stiffness * float(size.dot(self.metric * size))
             taken, _ = minimise(self, ROUND_STEPS)
             steps, moves = steps + taken, self._moves()
-            slopes = self.weight * self.alpha, problem.x + self.d, self.normal
+            slopes = self.weight * self.alpha, model.x + self.d, self.normal
             worth = sum(
                 residual.abs().dot(slope.abs() + change.abs())
                 for (residual, change), slope in zip(moves, slopes, strict=False)
             )
-            violation = float((moves[0][0] * constrains).abs().amax()) if problem.pieces else 0.0
+            violation = float((moves[0][0] * constrains).abs().amax()) if model.pieces else 0.0
             error = max(float(worth) / tolerance, violation / most_violation)
             grows = taken <= QUICK and self.stiffness * self.eps < STIFFEST
             least, in_vain = min(least, error), 0 if error < least / 2 else in_vain + (not grows)

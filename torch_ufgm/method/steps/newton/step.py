@@ -19,7 +19,7 @@ from ...oracle.terms import Mode
 from ...saved import Record, keys
 from ...tolerances import MINOR, MOST_UNKNOWNS
 from ..base import Reason, Report, Step, Tangent, Task, Workspace
-from .model import Piece, Problem, Solution, Solver
+from .model import Model, ModelSolver, Piece, Solution
 from .probes import Derivatives, nudges, probe_points
 
 GRACE = 16  # calls, beyond one for every four unknowns, that the other kinds always get
@@ -31,7 +31,9 @@ PROGRESS = 0.25  # the model is probed anew only if its last set cut the accurac
 CALM = 3  # trials in a row that predict no gain worth having, before the model counts as solved
 ACCURACY = 1e-4  # of the goal: that of the model's solution, since a proof needs the last digits
 ARMIJO, TRUSTED = 0.1, 0.7  # shares of the predicted decrease: to accept, and to damp less
-OVERPRICE = 1.25  # of the multipliers. Much more would reject good steps along a curved constraint
+MERIT_MARGIN = (
+    1.25  # of the multipliers. Much more would reject good steps along a curved constraint
+)
 ELASTIC = 1e4  # prices: the largest multiplier in a model that has not failed yet
 REJECTIONS = 8  # of those, after which the model is not trusted any further
 
@@ -51,7 +53,10 @@ def _flat(parts: list[Tensor], like: Tensor) -> Tensor:
 
 class NewtonStep(Step):
     NAME = SECTION = "newton"
-    KEYS = keys("due halfway lightens trials rejected calm accuracy at_probes damping L distance")
+    KEYS = keys(
+        "due halfway trials rejected calm accuracy at_probes damping L distance",
+        lightens="uses_scaled_down",
+    )
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
@@ -62,7 +67,7 @@ class NewtonStep(Step):
         self.model: Derivatives | None = None
         self.pieces: list[Piece] = []
         self.room: Tensor | None = None
-        self.lightens = True  # it takes up the lighter Ψ that a proof asks for
+        self.uses_scaled_down = True  # it takes up the lighter Ψ that a proof asks for
         self.trials = self.rejected = self.calm = 0
         self.accuracy = self.at_probes = math.inf
         self.damping, self.L, self.distance = 0.0, 1.0, 0.0
@@ -124,7 +129,7 @@ class NewtonStep(Step):
         self.base = self.model = None
         self.due = max(self.due, 2 * (self.evaluator.calls - self.workspace.begun))
 
-    def repriced(self) -> None:
+    def penalty_weights_changed(self) -> None:
         assert self.base
         self.base = self._call(self.base.point.x, self.base.alpha)
         self.iterate.offer(self.base.point)
@@ -176,7 +181,7 @@ class NewtonStep(Step):
                 Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
                 0,
             )
-        space = task.space if self.lightens else self.space
+        space = task.space if self.uses_scaled_down else self.space
         goes_on = self._trial(space) if self.model.complete else self._probe()
         self._hold(self.base.alpha)
         return Reason.NONE if goes_on else Reason.START
@@ -219,7 +224,7 @@ class NewtonStep(Step):
 
     @staticmethod
     def _sound(point: Point) -> bool:
-        return math.inf > point.F and not point.named.faults
+        return math.inf > point.F and not point.terms.faults
 
     def _probe(self) -> bool:
         base, model = self.base, self.model
@@ -241,7 +246,7 @@ class NewtonStep(Step):
         base, model, goal = self.base, self.model, max(self.iterate.target, self.iterate.least_eps)
         assert base and model
         x, slope = self._wide(base.point.x), self._wide(base.point.cut.slope)
-        problem = Problem(
+        problem = Model(
             x,
             slope,
             model.H,
@@ -253,7 +258,7 @@ class NewtonStep(Step):
             base.point.x.dtype,
         )
         violation = MINOR * self.context.options.max_violation
-        solution = Solver(problem, self.damping).solve(ACCURACY * goal, violation)
+        solution = ModelSolver(problem, self.damping).solve(ACCURACY * goal, violation)
         if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
             return False
         trial = self._call(
@@ -280,24 +285,28 @@ class NewtonStep(Step):
         for piece in self.pieces:
             if piece.place is not None:
                 own = limits[piece.span].view(piece.shape)
-                own.copy_(self.terms.rows.price(piece.place, own)).mul_(times)
+                own.copy_(self.terms.rows.penalty_weight(piece.place, own)).mul_(times)
         return limits
 
-    def _judge(self, problem: Problem, solution: Solution, trial: Base, goal: float) -> None:
+    def _judge(self, problem: Model, solution: Solution, trial: Base, goal: float) -> None:
         """Accept the trial if it gains a fair share of the prediction. Learn from it either way."""
         base, model, space = self.base, self.model, problem.space
         assert base and model
         d = self._wide(trial.point.x) - problem.x
         length = float(d.dot(solution.metric * d))
-        price = OVERPRICE * torch.maximum(
+        penalty_weight = MERIT_MARGIN * torch.maximum(
             solution.alpha.abs(), (solution.alpha.abs() + base.alpha.abs()) / 2
         )
         pull, moved = base.weight * base.alpha, problem.A.mv(d)
         psi = float(space.value(trial.point.x)) - float(space.value(base.point.x))
-        kinks, penalty = self._values(base.r, base.weight, price)
+        kinks, penalty = self._values(base.r, base.weight, penalty_weight)
         change = float(problem.gradient.dot(d) - pull.dot(moved) + d.dot(problem.H.mv(d)) / 2)
         predicted = (
-            kinks + penalty - sum(self._values(base.r + moved, base.weight, price)) - change - psi
+            kinks
+            + penalty
+            - sum(self._values(base.r + moved, base.weight, penalty_weight))
+            - change
+            - psi
         )
         if not (self._sound(trial.point) and math.isfinite(predicted + length)):
             self.damping = max(16 * self.damping or 1.0, 16 * abs(predicted) / (length or 1.0))
@@ -308,7 +317,7 @@ class NewtonStep(Step):
             - trial.point.loss
             - psi
             + penalty
-            - self._values(trial.r, base.weight, price)[1]
+            - self._values(trial.r, base.weight, penalty_weight)[1]
         )
         rounding = base.point.cut.error + trial.point.cut.error + 2 * self.assumptions.noise
         negligible = max(MINOR * goal, rounding)
@@ -319,7 +328,7 @@ class NewtonStep(Step):
             model.update(d, slope_change, trial.r - base.r, solution.metric)
         if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
             # A lighter Ψ that spoils a solved model, or fails twice, has no minimiser.
-            self.lightens &= space is self.space or not (self.calm or self.rejected)
+            self.uses_scaled_down &= space is self.space or not (self.calm or self.rejected)
             # Along a flat direction, the probes' rounding alone can make a model unbounded.
             least = math.sqrt(torch.finfo(d.dtype).eps)
             self.damping = max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0), least)
@@ -329,8 +338,8 @@ class NewtonStep(Step):
         if gain >= TRUSTED * predicted - rounding:
             self.damping /= 8
         self.base, self.accuracy, self.distance = trial, abs(predicted), float(d.norm())
-        self.calm, named = self.calm + 1 if self.accuracy <= negligible else 0, trial.point.named
-        if self.calm and named.pressure >= 1 and named.penalty > negligible:
+        self.calm, summary = self.calm + 1 if self.accuracy <= negligible else 0, trial.point.terms
+        if self.calm and summary.multiplier_ratio >= 1 and summary.penalty > negligible:
             self.calm, self.damping = 0, 0.0  # only the prices hold it here, so it is trusted again
         if self.accuracy > negligible and self.distance:
             self.L = 2 * self.accuracy / self.distance**2
@@ -338,12 +347,12 @@ class NewtonStep(Step):
             self._prepare_proof(solution)
         self.iterate.offer(trial.point)
 
-    def _values(self, r: Tensor, weight: Tensor, price: Tensor) -> tuple[float, float]:
+    def _values(self, r: Tensor, weight: Tensor, penalty_weight: Tensor) -> tuple[float, float]:
         """Of the kinks; and of the constraints, at prices that just exceed their multipliers."""
         totals = [0.0, 0.0]
         for kink, span, shape, place in self.pieces:
             if place is not None:
-                value = price[span] * kink.maximiser(r[span], 1.0).abs() * weight[span]
+                value = penalty_weight[span] * kink.maximiser(r[span], 1.0).abs() * weight[span]
             else:
                 value = kink.value(r[span].view(shape))
                 value = value.flatten() * weight[span].view(value.numel(), -1)[:, 0]

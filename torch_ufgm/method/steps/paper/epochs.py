@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...oracle.evaluator import OutOfBudget
 from ...oracle.point import Cut, Point
-from ...saved import Record, keys, named, taken
+from ...saved import Record, keys, values_by_attribute, values_by_key
 from ..base import Mix, Reason, Report, Step, Task, Workspace
 from .line_search import MAX_BACKTRACKS, LineSearch
 from .restarts import SHRINK, Adaptive, halving
@@ -55,7 +55,9 @@ class PaperStep(Step):
         """Start from y with a trial as long as x, whatever the objective's scale and offset."""
         iterate = self.iterate
         y, scale = iterate.y, iterate.scale
-        self.L0 = L = L or y.steepness / scale or (abs(y.psi) / scale**2 if abs(y.psi) > 0 else 1.0)
+        self.L0 = L = (
+            L or y.gradient_norm / scale or (abs(y.psi) / scale**2 if abs(y.psi) > 0 else 1.0)
+        )
         if not self.options.restart:
             eps = iterate.target
         elif (value := self._steering_value()) is not None:
@@ -68,7 +70,7 @@ class PaperStep(Step):
     def start(self, before: Report) -> None:
         """Go on where the last epoch left off, unless y has since come much closer."""
         iterate, begun = self.iterate, self.workspace.begun
-        eps, y = iterate.epoch.eps, self.evaluator.sharp(iterate.y)
+        eps, y = iterate.epoch.eps, self.evaluator.with_exact_tangent(iterate.y)
         if not (before.smooth and self.restarts.start - y.objective < eps / 2):
             eps = max(min(eps, before.likely_gap), iterate.least_eps)
         self.comeback = begun + COMEBACK * (self.evaluator.calls - begun)
@@ -78,7 +80,7 @@ class PaperStep(Step):
     def advance(self, task: Task) -> Reason:
         iterate, tally, last = self.iterate, self.context.tally, self.iterate.epoch
         self.stepped, self.stuck = None, False
-        epoch, rejected = self.line_search.step(last, self.in_doubt)
+        epoch, rejected = self.line_search.step(last, self.has_contradiction)
         if self.monotone and last.y.objective < epoch.y.objective:
             epoch = epoch.offered(last.y)
         iterate.epoch = epoch
@@ -99,9 +101,9 @@ class PaperStep(Step):
     def stalled(self) -> Reason:
         return Reason.START if self.report().smooth else Reason.KINKS
 
-    def repriced(self) -> None:
+    def penalty_weights_changed(self) -> None:
         y = self.iterate.y
-        self.iterate.resume(y, max(self.iterate.epoch.eps, y.named.penalty / SHRINK))
+        self.iterate.resume(y, max(self.iterate.epoch.eps, y.terms.penalty / SHRINK))
         self.restarts, self.stepped = Adaptive(y.objective), None
 
     def stop(self) -> None:
@@ -168,7 +170,7 @@ class PaperStep(Step):
         record.numbers["descent"]["comeback"] = self.comeback
         # The memory knows points by their identity.
         extra = {"model": epoch.model.numbers(), "v_is_y": epoch.v is epoch.y.x}
-        record.numbers["epoch"] = taken(epoch, EPOCH) | extra
+        record.numbers["epoch"] = values_by_key(epoch, EPOCH) | extra
         if self.leads:
             record.vectors |= {"origin": epoch.origin, "v": epoch.v, "model": epoch.model.slope}
 
@@ -181,4 +183,6 @@ class PaperStep(Step):
         if self.leads and saved["A"]:
             v = y.x if saved.get("v_is_y") else vectors["v"]
             model = Cut.restored(saved["model"], vectors["model"])
-            self.iterate.epoch = Epoch(vectors["origin"], y, v, model, **named(saved, EPOCH))
+            self.iterate.epoch = Epoch(
+                vectors["origin"], y, v, model, **values_by_attribute(saved, EPOCH)
+            )

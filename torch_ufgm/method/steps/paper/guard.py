@@ -51,7 +51,7 @@ class Guard(Saved):
             self.calls += 1
             return y
         # Every L is a valid start. This one spares the backtracks that a tiny eps would cost.
-        L = self.L or y.steepness**2 / eps or 1.0
+        L = self.L or y.gradient_norm**2 / eps or 1.0
         epoch = Epoch(origin, y, v, Cut(self.offset, self.slope, self.error), eps, L, self.A)
         # One trial at a time, so that a long line search cannot overdraw the share.
         epoch, _ = self.line_search.step(epoch, lambda: True)

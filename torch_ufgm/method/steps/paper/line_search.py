@@ -24,7 +24,7 @@ PROJECTION_ACCURACY = 2e-4
 
 
 class LineSearch:
-    """A ``Problem`` for the step. With ``remembers``, its mirror steps use the memory of cuts."""
+    """A ``StepOracle``. With ``remembers``, its mirror steps use the memory of cuts."""
 
     def __init__(self, evaluator: Evaluator, remembers: bool, scale: float) -> None:
         self.evaluator, self.space, self.scale = evaluator, evaluator.space, scale
@@ -39,7 +39,7 @@ class LineSearch:
             x, epoch.y, *scalars, centers=centers, remember=self.remembers
         )
         if self.remembers:
-            self.evaluator.gauge(epoch.y, answer)
+            self.evaluator.update_roughness(epoch.y, answer)
         return answer.point, answer.scalars
 
     def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
@@ -71,7 +71,7 @@ class LineSearch:
     def _least_L(self, epoch: Epoch) -> float:
         """Where every step is accepted, L must not sink until steps overflow or blur a prox."""
         finfo, space = torch.finfo(epoch.v.dtype), self.space
-        least = max(finfo.eps**2 * epoch.y.steepness / self.scale, math.sqrt(finfo.tiny))
+        least = max(finfo.eps**2 * epoch.y.gradient_norm / self.scale, math.sqrt(finfo.tiny))
         if space.quadratic or (space.separable and not self.remembers):
             return least
         stretch = STRETCH_WITH_MEMORY if self.remembers else PROJECTION_ACCURACY / finfo.eps

@@ -65,7 +65,7 @@ class Space(Protocol):
     def squared_norm(self, d: Tensor) -> Tensor: ...
 
 
-class Problem(Protocol):
+class StepOracle(Protocol):
     @property
     def space(self) -> Space: ...
 
@@ -80,7 +80,7 @@ class Problem(Protocol):
         """A cut, and its mirror step x̂ from v; at x̂ the cut is at least x's own, less eps / 4."""
 
 
-def attempt(problem: Problem, epoch: Epoch) -> Epoch:
+def attempt(problem: StepOracle, epoch: Epoch) -> Epoch:
     """One trial of the line search: a step with L halved after it, or no step and L doubled."""
     space, y, v, L, eps = problem.space, epoch.y, epoch.v, epoch.L, epoch.eps
     first = epoch.A == 0  # then tau = 1, x is y and the new v is x̂, which saves work

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from ....prox.jacobian import Jacobian
-from ....tensors.arrays import on_device
+from ....tensors.arrays import flat_concat, on_device
 from ...composite import Composite
-from ...oracle.rows import joined
 from .pairs import Pairs
 
 NEWTON_STEPS = 8
@@ -82,7 +81,7 @@ class ProxModel:
     def _prox(self, z: Tensor) -> _Candidate:
         blocks = zip(self.space.blocks, self.proxes, strict=True)
         found = [prox(block.part(z)) for block, prox in blocks]
-        x = joined([x for x, _ in found])
+        x = flat_concat([x for x, _ in found])
         return _Candidate(z, x, x - self.x, [jacobian for _, jacobian in found])
 
     def _slope(self, at: _Candidate) -> Tensor:
@@ -110,14 +109,14 @@ class ProxModel:
                 at = self._prox(z.to(self.start))
                 slope = self._slope(at)
                 numbers = read(slope.dot(at.move), W.mv(at.move.to(W)))
-                promised, along = -self.t * numbers[0], numbers[1:]
+                predicted, along = -self.t * numbers[0], numbers[1:]
                 wrong = trial - inverse @ along
                 if not (error := wrong @ gram @ wrong) <= least:
                     step /= 3
                     continue
                 # At the exact solution, the move promises just its curvature dᵀ B d.
-                curvature = promised + wrong @ along
-                if promised >= ACCURACY * curvature:
+                curvature = predicted + wrong @ along
+                if predicted >= ACCURACY * curvature:
                     best = at.x, at.move, slope
                     if error <= ACCURACY**2 * curvature:
                         break

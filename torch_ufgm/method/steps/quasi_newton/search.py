@@ -31,13 +31,13 @@ AT_A_KINK = 1e-6  # a step that must be cut to this share at once started at one
 ROUGH = 0.25  # above this roughness, quadratic models stop paying
 
 
-def _shorter(promised: float, gain: float, answer: Answer, change: float) -> float:
+def _shorter(predicted: float, gain: float, answer: Answer, change: float) -> float:
     """The share of a rejected step to try next."""
     # A parabola's least point is far too near if F shot up, and too far if it bent early and then
     # went straight. The place where the two tangents cross shows the second.
-    parabola = min(max(promised / (2 * (promised - gain)), 0.1), 0.5)
-    bend = answer.arriving - answer.leaving
-    crossing = (answer.arriving - change) / bend if bend > 0 else 1.0
+    parabola = min(max(predicted / (2 * (predicted - gain)), 0.1), 0.5)
+    bend = answer.end_slope - answer.start_slope
+    crossing = (answer.end_slope - change) / bend if bend > 0 else 1.0
     return min(parabola, 2 * crossing) if crossing > -AT_A_KINK else parabola
 
 
@@ -116,37 +116,41 @@ class Search(Saved):
             answer = self.evaluator.trial(
                 x, base, *proposal.sizes, along=[proposal.slope], mode=mode, move=move
             )
-            point, leaving, arriving, (descent, squared, *ridge), _ = answer
-            along = descent - leaving
+            point, start_slope, end_slope, (descent, squared, *ridge), _ = answer
+            along = descent - start_slope
             bend = ridge[0] if ridge else (space.curvature or 0.0) * squared
             if project:  # a nonconvex Ψ may rise by more than its subgradient says
                 along = max(along, point.psi - base.psi)
-            promised, bend = -(leaving + along), t * t * bend
-            if math.inf > point.F and not promised > 0:
+            predicted, bend = -(start_slope + along), t * t * bend
+            if math.inf > point.F and not predicted > 0:
                 return False
             change, rounding = (
-                point.smooth - base.smooth,
+                point.smoothed_F - base.smoothed_F,
                 point.cut.error + base.cut.error + 2 * noise,
             )
             if math.inf > point.F:
-                misfit = max(leaving - change, change - arriving) - rounding
-                self.misfit = max(self.misfit, math.inf if point.named.faults else misfit)
-            if abs(change - (leaving + arriving) / 2) <= rounding:
-                change = (leaving + arriving) / 2  # slopes go on telling where values no longer do
+                misfit = max(start_slope - change, change - end_slope) - rounding
+                self.misfit = max(self.misfit, math.inf if point.terms.faults else misfit)
+            if abs(change - (start_slope + end_slope) / 2) <= rounding:
+                change = (
+                    start_slope + end_slope
+                ) / 2  # slopes go on telling where values no longer do
             # Ψ's own values may show more gain than the bound on its rise.
             gain = max(
                 -(change + along + bend / 2),
-                base.smooth + base.psi - point.smooth - point.psi - rounding,
+                base.smoothed_F + base.psi - point.smoothed_F - point.psi - rounding,
             )
-            accepted = gain >= ARMIJO * promised and math.inf > point.F
+            accepted = gain >= ARMIJO * predicted and math.inf > point.F
             if accepted or self.stride:  # the very first trial is a guess, of any length
-                self.evaluator.gauge(base, answer, misled=not accepted)
+                self.evaluator.update_roughness(base, answer, misled=not accepted)
             if accepted:
-                self.rejected, self.predicted_decrease = rejected, promised
-                self._accept(space, mode, answer, t, arriving - leaving + bend, t * t * squared)
+                self.rejected, self.predicted_decrease = rejected, predicted
+                self._accept(
+                    space, mode, answer, t, end_slope - start_slope + bend, t * t * squared
+                )
                 return True
-            share = _shorter(promised, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            at_the_bottom = not self.stride and promised <= 2 * (base.cut.error + noise)
+            share = _shorter(predicted, gain, answer, change) if math.inf > point.F else 1 / STRETCH
+            at_the_bottom = not self.stride and predicted <= 2 * (base.cut.error + noise)
             if (
                 at_the_bottom
                 or share < AT_A_KINK

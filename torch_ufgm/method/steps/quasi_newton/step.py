@@ -48,11 +48,11 @@ class QuasiNewtonStep(Step):
         while goes_on and self.evaluator.calls < end:
             project = not assumptions.convex_domain
             moved = search.step(task.space, assumptions.noise, project, self.MODE)
-            if moved and not search.point.named.faults:
+            if moved and not search.point.terms.faults:
                 self.context.tally.backtracks += search.rejected
                 self.iterate.offer(search.point)
             goes_on = self.after_step(moved)
-            if assumptions.convex and self.in_doubt():
+            if assumptions.convex and self.has_contradiction():
                 break
         return Reason.NONE if goes_on else Reason.ROUGH
 
@@ -72,7 +72,7 @@ class QuasiNewtonStep(Step):
     def y_replaced(self) -> None:
         self.search.start(self.iterate.y, self.search.L, self.MODE)
 
-    def repriced(self) -> None:
+    def penalty_weights_changed(self) -> None:
         self.search.point = self.evaluator.value(self.search.point.x)
 
     def stop(self) -> None:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 
+from ...tensors.arrays import flat_concat
 from ..lead import Lead
 from ..oracle.point import Point
-from ..oracle.rows import joined
 from ..oracle.terms import Mode
 from ..saved import Saved, keys
 from ..tolerances import IN_NOISE
@@ -19,7 +19,7 @@ RUNAWAY = 4  # or the violation this many times the largest so far
 MOST_INSISTED = 6  # times that they rise twice over, where the run would give up
 
 
-class Pricing(Saved):
+class PenaltyWeights(Saved):
     SECTION, KEYS = "prices", keys("stale record insisted")
 
     def __init__(self, lead: Lead) -> None:
@@ -30,20 +30,20 @@ class Pricing(Saved):
 
     def adjust(self) -> bool:
         """Change the prices if that is due; whether F has changed by it."""
-        if self.evaluator.terms.rows.promised and not self.stale:
+        if self.evaluator.terms.rows.constraint_count and not self.stale:
             report = self.lead.report()
-            point, pressure = report.point, report.point.named.pressure
+            point, multiplier_ratio = report.point, report.point.terms.multiplier_ratio
             if report.tangent and report.tangent.mode is not Mode.PLAIN:
-                if pressure > 1 or 0 < pressure < 1 / TOO_HIGH:
-                    self._follow(point, lower=pressure <= 1)
+                if multiplier_ratio > 1 or 0 < multiplier_ratio < 1 / TOO_HIGH:
+                    self._follow(point, lower=multiplier_ratio <= 1)
             elif self._too_low(point, report.accuracy):
                 self._raise(point, RISE)
         if changed := self.stale:
-            self.lead.reprice(self.evaluator.value(self.iterate.y.x, remember=True))
+            self.lead.resume_reweighted(self.evaluator.value(self.iterate.y.x, remember=True))
             self.stale = False
         return changed
 
-    def insist(self) -> bool:
+    def raise_as_last_resort(self) -> bool:
         """The run would give up with a constraint missed. Whether higher prices are worth a try."""
         y = self.iterate.y
         if self.iterate.feasible or self.insisted >= MOST_INSISTED or not self._in_range(y):
@@ -55,7 +55,7 @@ class Pricing(Saved):
     def _in_range(self, point: Point) -> bool:
         """Whether the penalty is above its rounding, and far from overflow once it is squared."""
         noise = point.cut.error + self.lead.assumptions.noise
-        return IN_NOISE * noise < point.named.penalty < self.iterate.finfo.max**0.4
+        return IN_NOISE * noise < point.terms.penalty < self.iterate.finfo.max**0.4
 
     def _follow(self, point: Point, lower: bool) -> None:
         terms, rows = self.evaluator.terms, self.evaluator.terms.rows
@@ -63,28 +63,34 @@ class Pricing(Saved):
         duals = dict(enumerate(rows.split(point.duals.abs() / terms.factor)))
         norms = {place: rows.norm(place, dual) for place, dual in duals.items()}
         # A row that is slack now gets the price of a typical active one.
-        slopes = joined([duals[place] * norms[place] for place in duals])
+        slopes = flat_concat([duals[place] * norms[place] for place in duals])
         typical = slopes.masked_fill(slopes == 0, torch.nan).nanmedian().nan_to_num(rows.slope)
         self.stale = True
         for place, dual in duals.items():
-            price = MARGIN * dual.maximum(typical / norms[place])
-            rows.prices[place] = price if lower else price.maximum(rows.price(place, dual))
+            penalty_weight = MARGIN * dual.maximum(typical / norms[place])
+            rows.penalty_weights[place] = (
+                penalty_weight
+                if lower
+                else penalty_weight.maximum(rows.penalty_weight(place, dual))
+            )
         if lower and self.evaluator.memory:  # its cuts need not be below the new F
             self.evaluator.memory.clear()
 
     def _too_low(self, point: Point, accuracy: float) -> bool:
         """With high enough prices, the penalty at a point is at most twice the point's gap."""
-        named, noise = point.named, point.cut.error + self.lead.assumptions.noise
-        met = named.violation <= self.iterate.options.max_violation
-        if not self._in_range(point) or (met and named.penalty <= self.iterate.target):
+        summary, noise = point.terms, point.cut.error + self.lead.assumptions.noise
+        met = summary.violation <= self.iterate.options.max_violation
+        if not self._in_range(point) or (met and summary.penalty <= self.iterate.target):
             return False
-        stays = named.penalty > STUCK * accuracy or accuracy <= noise
-        return stays or named.distance > RUNAWAY * self.record
+        stays = summary.penalty > STUCK * accuracy or accuracy <= noise
+        return stays or summary.distance > RUNAWAY * self.record
 
     def _raise(self, point: Point, factor: float) -> None:
         rows = self.evaluator.terms.rows
         self.evaluator.value(point.x)
-        self.stale, self.record = True, max(self.record, point.named.distance)
+        self.stale, self.record = True, max(self.record, point.terms.distance)
         for place, seen in rows.seen.items():
-            price = rows.price(place, seen.excess)
-            rows.prices[place] = price.where(seen.misses.amax() == 0, factor * price)
+            penalty_weight = rows.penalty_weight(place, seen.excess)
+            rows.penalty_weights[place] = penalty_weight.where(
+                seen.violations.amax() == 0, factor * penalty_weight
+            )

@@ -19,7 +19,7 @@ LEAST_CALLS, SHARE = 24, 8  # a look may take so many calls, or one in so many o
 RESOLVED = 1e3  # roundings of x. A smaller violation may be no more than the data's rounding
 
 
-class Evidence(Saved):
+class Solvability(Saved):
     SECTION, KEYS = "feasibility", keys("pull distance infeasible")
 
     def __init__(self, lead: Lead) -> None:
@@ -36,11 +36,11 @@ class Evidence(Saved):
         if moved > max(self.far * rows.length, AGAIN * self.distance):
             self._check_bounded(point, moved)
             self.distance = moved
-        size, named = max(size, rows.length), point.named
-        if not (named.distance > RESOLVED * self.eps * size and self.lead.assumptions.convex):
+        size, summary = max(size, rows.length), point.terms
+        if not (summary.distance > RESOLVED * self.eps * size and self.lead.assumptions.convex):
             return False
         # The multipliers grow without end on an infeasible problem, and so does their pull on x.
-        pull = (named.penalty - named.shortfall) / named.distance
+        pull = (summary.penalty - summary.linearisation_error) / summary.distance
         if pull > AGAIN * max(SUSPICIOUS * rows.slope, self.pull):
             calls = max(LEAST_CALLS, (self.evaluator.calls - self.lead.workspace.begun) // SHARE)
             search = Separation(self.evaluator, point.x, size)
@@ -54,6 +54,6 @@ class Evidence(Saved):
         with self.evaluator.terms.rows.forcing({}):
             end = self.evaluator.value(z)
         fall = self.lead.iterate.first_F - point.reported
-        on_a_ray = end.named.distance <= math.sqrt(self.eps) * stretch * moved
+        on_a_ray = end.terms.distance <= math.sqrt(self.eps) * stretch * moved
         if fall > 0 and on_a_ray and end.reported < point.reported - stretch * fall / 2:
             raise RuntimeError(UNBOUNDED.format(point.reported))
