@@ -5,20 +5,15 @@ from functools import partial
 from typing import Any
 
 import torch
-from common import (
-    Trace,
-    classification,
-    figure_1_loss,
-    in_parallel,
-    laplacian,
-    main,
-    optima,
-    table,
-    zeros,
-)
-from svm_sets import NINE, RIDGE, hinge
 
 from torch_ufgm import UFGM, losses
+
+from common.files import classification, laplacian, optima
+from common.measuring import Trace
+from common.running import in_parallel, main, table
+from problems.base import zero_parameter
+from problems.paper import figure_1_loss
+from problems.svm_sets import NINE, RIDGE, hinge
 
 BUDGET = 2000
 
@@ -27,7 +22,7 @@ class Problem:
     """``hinge_ridge``, from zero. ``inside`` puts the ridge in the closure."""
 
     def __init__(self, data: Any, inside: bool = False) -> None:
-        (X, y), w = data, zeros(data[0].shape[1], dtype=data[0].dtype)
+        (X, y), w = data, zero_parameter(data[0].shape[1], dtype=data[0].dtype)
         self.params, self.groups = [w], [{"params": [w], "prox": None if inside else RIDGE}]
         if inside:
             self.trace = Trace(lambda: hinge(X @ w, y) + w @ w / 2)
@@ -74,11 +69,11 @@ def svm() -> None:
 
 def applications() -> None:
     def rows() -> Iterator[list[str]]:
-        x = zeros(1000)
+        x = zero_parameter(1000)
         UFGM([x], eps=1e-9).minimize(trace := Trace(figure_1_loss(x, 1.0)), 1200)
         yield ["Figure 1, c = 1", "1e-9 absolute", trace.calls_to(0, 1e-9)]
         for name, optimum in optima("specproj").items():
-            y, L = zeros(800), laplacian(name)
+            y, L = zero_parameter(800), laplacian(name)
             trace = Trace(
                 lambda y=y, L=L: 1e4 * losses.largest_eigenvalue(y.diag() - L).relu(),
                 partial(RIDGE, y),

@@ -8,14 +8,18 @@ from contextlib import suppress
 from statistics import median
 
 import numpy as np
-import torch
-from common import Arrived, Trace, in_parallel, main, peak_memory, seconds, table
-from named import denoising, noisy_image
-from peers import fista, lbfgsb
-from problems import PROBLEMS, Problem, T, regression, zeros
-from suite import optimum
 
 from torch_ufgm import UFGM, prox
+
+from common.measuring import Arrived, Trace, peak_memory, seconds
+from common.running import in_parallel, main, table
+from peers.chambolle_pock import chambolle_pock
+from peers.gradient import fista, lbfgsb
+from problems.base import Problem, zeros
+from problems.catalogue import optimum
+from problems.convex import PROBLEMS, entropic_transport
+from problems.named import denoising, noisy_image
+from problems.synthetic import regression
 
 WITH_A_PROX = ("lasso", "sparse_logistic", "nnls", "matrix_completion", "kernel_svm_dual")
 
@@ -67,21 +71,6 @@ def with_a_prox():
     table("to 1e-6, beside FISTA", "problem | calls | FISTA's | ms | time over FISTA's", rows)
 
 
-def chambolle_pock(image):
-    """Algorithm 2 of their 2011 paper. Yields the iterate, and the divergence of its dual."""
-    u = ahead = image
-    duals, tau, sigma = [0 * image.diff(dim=dim) for dim in (0, 1)], 8**-0.5, 8**-0.5
-    while True:
-        duals = [(p + sigma * ahead.diff(dim=dim)).clamp(-0.1, 0.1) for dim, p in enumerate(duals)]
-        pads = (0, 0, 1, 1), (1, 1)
-        pull = sum(
-            torch.nn.functional.pad(p, pads[dim]).diff(dim=dim) for dim, p in enumerate(duals)
-        )
-        last, u, theta = u, (u + tau * (pull + image)) / (1 + tau), (1 + 0.7 * 2 * tau) ** -0.5
-        ahead, tau, sigma = u + theta * (u - last), tau * theta, sigma / theta
-        yield u, pull
-
-
 def beside_chambolle_pock(size):
     image, primal, dual = noisy_image(size), [], []
     for u, pull in itertools.islice(chambolle_pock(image), 800):
@@ -108,17 +97,6 @@ def beside_chambolle_pock(size):
 def images(sizes=(256, 1024)):
     rows = in_parallel(beside_chambolle_pock, [(size,) for size in sizes], workers=1).values()
     table("total variation to 1e-4", "image | calls | Chambolle-Pock's | s | time over its", rows)
-
-
-def entropic_transport(n=200, blur=0.01):
-    rng = np.random.default_rng(0)
-    cost = torch.cdist(T(rng.uniform(size=(n, 2))), T(rng.uniform(size=(n, 2)))).square()
-    a, b = (T(rng.dirichlet(np.full(n, 3.0))) for _ in range(2))
-
-    def negative_dual(f, g):
-        return blur * ((f[:, None] + g - cost) / blur).exp().sum() / n**2 - a @ f - b @ g
-
-    return Problem(negative_dual, zeros(n), zeros(n))
 
 
 def smooth():

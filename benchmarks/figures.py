@@ -1,30 +1,19 @@
 """Redraw the paper's two figures at full size, with the default mode as one more curve."""
 
 import itertools
-from functools import partial
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
 import torch
-from baselines import BASELINES, Oracle
-from common import (
-    IMAGES,
-    Trace,
-    classification,
-    figure_1_loss,
-    in_parallel,
-    laplacian,
-    main,
-    optima,
-    table,
-    zeros,
-)
 
 from torch_ufgm import UFGM
+
+from common.files import IMAGES, optima
+from common.measuring import Trace
+from common.running import in_parallel, main, table
+from peers.subgradient import BASELINES
+from problems.base import zero_parameter
+from problems.paper import figure_1_loss, specproj, svm
 
 ITERATIONS = 1500
 CALLS = 2000
@@ -38,7 +27,7 @@ PANELS = ("colon-cancer", "G18", "duke", "G19", "leu", "G20")
 
 
 def curve_1(mode: str, c: float) -> np.ndarray:
-    x = zeros(1000)
+    x = zero_parameter(1000)
     optimizer, closure = UFGM([x], eps=1e-9, **MODES[mode]), Trace(figure_1_loss(x, c))
     values = [closure().item()]
     while len(values) <= ITERATIONS and values[-1] > 1e-9:
@@ -59,51 +48,6 @@ def figure_1() -> None:
     figure.savefig(IMAGES / "figure_1.png", dpi=100)
 
 
-def svm(name: str) -> tuple[Oracle, int]:
-    X, y = classification(name)
-    Z = (X * y[:, None]).numpy()
-
-    def oracle(w: np.ndarray) -> tuple[float, np.ndarray]:
-        violation = 1 - Z @ w
-        return np.maximum(violation, 0).sum(), -((violation > 0) @ Z)
-
-    return oracle, Z.shape[1]
-
-
-def specproj(name: str) -> tuple[Oracle, int]:
-    """The graphs are sparse, which this oracle exploits. All methods share it."""
-    L = scipy.sparse.csc_array(laplacian(name).numpy())
-    start = np.random.default_rng(0).normal(size=800)
-    splu = partial(scipy.sparse.linalg.splu, diag_pivot_thresh=0, options={"SymmetricMode": True})
-    # Renumbering the nodes once, for little fill, leaves the problem as it is.
-    order = splu(L + 99 * scipy.sparse.eye_array(800), "MMD_AT_PLUS_A").perm_c.argsort()
-    L = (L + 0.5 * scipy.sparse.eye_array(800))[order][:, order].tocsc().sorted_indices()
-    degrees, on_diagonal = L.diagonal() - 0.5, L.indices == np.repeat(range(800), np.diff(L.indptr))
-
-    def factor(y: np.ndarray) -> Any:
-        """Of ``L − diag(y)``, if that is positive definite."""
-        L.data[on_diagonal] = degrees - y
-        lu = splu(L, "NATURAL")
-        return lu if (lu.U.diagonal() > 0).all() else None
-
-    def oracle(y: np.ndarray) -> tuple[float, np.ndarray]:
-        least = (y - degrees).max()  # the largest eigenvalue is no smaller
-        if least < 0 and factor(y):
-            return 0.0, 0 * y
-        margin = 4.0
-        while not (lu := factor(y - (shift := max(least, 0.0) + margin))):
-            margin *= 4
-        inverse = scipy.sparse.linalg.LinearOperator(L.shape, lu.solve, dtype=float)
-        try:
-            (value,), v = scipy.sparse.linalg.eigsh(inverse, 1, v0=start, tol=1e-10, maxiter=20)
-        except scipy.sparse.linalg.ArpackNoConvergence:  # the top ones cluster near the optimum
-            (lowest,), v = scipy.linalg.eigh(L.toarray(), subset_by_index=[0, 0])
-            value = 1 / lowest
-        return 1e4 * (shift - 1 / value), 1e4 * v[:, 0] ** 2
-
-    return oracle, 800
-
-
 def optimum(name: str) -> float:
     return optima("specproj" if name.startswith("G") else "hinge_ridge")[name]
 
@@ -115,7 +59,7 @@ def curve_2(name: str, method: str) -> np.ndarray:
     if method in BASELINES:
         values = list(itertools.islice(BASELINES[method](oracle, size), CALLS))
     else:
-        x, values = zeros(size), []
+        x, values = zero_parameter(size), []
 
         def closure() -> float:
             point = x.detach().numpy()

@@ -13,10 +13,12 @@ from statistics import median
 
 import prodigyopt
 import torch
-from common import peak_memory, table
 from transformers import AutoModel, AutoTokenizer
 
 from torch_ufgm import UFGM
+
+from common.measuring import peak_memory
+from common.running import table
 
 NAME, STEPS, BATCH, SEEDS = "sentence-transformers/all-MiniLM-L6-v2", 60, 16, (0, 1, 2)
 TOPICS = [

@@ -4,22 +4,16 @@ import runpy
 from statistics import median
 
 import torch
-from common import (
-    ROOT,
-    Trace,
-    data_file,
-    in_parallel,
-    main,
-    peak_memory,
-    seconds,
-    table,
-)
-from named import CONSTRAINED, denoising
-from problems import Problem, zeros
-from suite import CASES, optimum
 
 from torch_ufgm import UFGM, losses, prox
 from torch_ufgm.linear.inputs import on_host
+
+from common.files import ROOT, data_file
+from common.measuring import Trace, peak_memory, seconds
+from common.running import in_parallel, main, table
+from problems.base import Problem, zeros
+from problems.catalogue import CASES, optimum
+from problems.named import CONSTRAINED, denoising
 
 
 def first(statuses, holds):

@@ -10,14 +10,18 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import rehline
 import sklearn.linear_model
 import sklearn.svm
-from common import IMAGES, classification, data_file, main, optima, peak_memory, seconds, table
 
 from torch_ufgm import datasets
 from torch_ufgm.linear import LinearSVC, QuantileRegressor
 from torch_ufgm.linear.inputs import on_host
+
+from common.files import IMAGES, classification, data_file, optima
+from common.measuring import peak_memory, seconds
+from common.running import main, table
+from peers.svm import liblinear, rehline_svm
+from problems.classification import noisy
 
 warnings.simplefilter("ignore")
 SETS = [
@@ -37,12 +41,6 @@ PLOTTED = ("splice", "australian", "a9a", "mushrooms", "colon-cancer", "news20.b
 PATIENCE = 15.0  # seconds
 
 
-def noisy(rows: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(rows, 200))
-    return X, np.sign(X @ rng.normal(size=200) + 5 * rng.normal(size=rows))
-
-
 def objective(X: Any, y: np.ndarray, w: np.ndarray, b: float = 0.0) -> float:
     return np.maximum(0, 1 - y * (X @ w + b)).sum() + w @ w / 2
 
@@ -51,17 +49,6 @@ def ours(X: Any, y: np.ndarray, tol: float) -> np.ndarray:
     model = LinearSVC(fit_intercept=False, tol=tol).fit(X, y)
     assert model.dual_gap_ <= tol
     return model.coef_[0]
-
-
-def liblinear(X: Any, y: np.ndarray, tol: float) -> np.ndarray:
-    options = {"fit_intercept": False, "max_iter": 100_000, "random_state": 0}
-    return sklearn.svm.LinearSVC(loss="hinge", tol=tol, **options).fit(X, y).coef_[0]
-
-
-def rehline_svm(X: np.ndarray, y: np.ndarray, tol: float) -> np.ndarray:
-    model = rehline.plqERM_Ridge(loss={"name": "svm"}, C=1.0, tol=tol, max_iter=100_000)
-    model.fit(X, y)
-    return model.coef_
 
 
 def timed(fit: Callable[[], Any]) -> tuple[float, Any]:

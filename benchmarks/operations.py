@@ -7,12 +7,13 @@ import sys
 from collections import Counter
 
 import torch
-from common import table
-from named import denoising
-from problems import PROBLEMS
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ufgm import UFGM
+
+from common.running import table
+from problems.convex import PROBLEMS
+from problems.named import denoising
 
 CASES = {
     "ridge SVM": PROBLEMS["dense_svm"],

@@ -8,10 +8,14 @@ from typing import Any
 
 import psutil
 import torch
-from common import Trace, classification, main, peak_memory, seconds, table, zeros
 from torch import Tensor
 
 from torch_ufgm import UFGM, losses, prox
+
+from common.files import classification
+from common.measuring import Trace, peak_memory, seconds
+from common.running import main, table
+from problems.base import zero_parameter
 
 
 def lbfgs(params: list[Tensor], history: int = 100) -> torch.optim.LBFGS:
@@ -20,7 +24,7 @@ def lbfgs(params: list[Tensor], history: int = 100) -> torch.optim.LBFGS:
 
 def own_time(X: Tensor, y: Tensor, op: prox.Operator | None, calls: int) -> tuple[float, float]:
     """Milliseconds per call outside the closure, and their share of the run. No op: L-BFGS."""
-    w = zeros(X.shape[1])
+    w = zero_parameter(X.shape[1])
 
     def hinge() -> Tensor:
         return losses.hinge(X @ w, y, reduction="sum")
@@ -88,7 +92,7 @@ def held_bytes() -> int:
 
 def measure(sizes: list[int], memory: Any, steps: int = 15) -> tuple[float, float, float]:
     """Own milliseconds per call; and the memory held and at its peak, in parameter vectors."""
-    params = [zeros(size, dtype=torch.float32) for size in sizes]
+    params = [zero_parameter(size, dtype=torch.float32) for size in sizes]
     closure, inside = separable(params), []
 
     def timed() -> Tensor:
@@ -136,7 +140,7 @@ def scaling() -> None:
 
 
 def long_run() -> None:
-    x = zeros(1000, dtype=torch.float32)
+    x = zero_parameter(1000, dtype=torch.float32)
     optimizer, closure, resident = UFGM([x], memory=8, prox=prox.Ridge(0.5)), separable([x]), []
     for steps in (1000, 9000, 20_000):
         for _ in range(steps):

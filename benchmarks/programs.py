@@ -1,40 +1,17 @@
-"""Public QPs and LPs, beside SCS and Clarabel. Arguments are names; TORCH_UFGM_DATA is needed.
-
-Each ``programs/NAME.npz`` states: minimise xᵀPx/2 + qᵀx + r with l ≤ Ax ≤ u and lb ≤ x ≤ ub.
-The error is the larger of |f − optimum| / max(1, |optimum|) and each miss over 1 + |its bound|.
-"""
+"""Public QPs and LPs, beside SCS and Clarabel. Arguments are names; TORCH_UFGM_DATA is needed."""
 
 import sys
 import time
-from types import SimpleNamespace
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 import torch
-from common import data_file, in_parallel, table
 
 from torch_ufgm import UFGM, constraints, prox
 
-ACCURACY = 1e-6
-PEERS = {"SCS": {"eps": ACCURACY}, "CLARABEL": {}}
-
-
-def load(name):
-    d = np.load(data_file("programs") / f"{name}.npz")
-    p = SimpleNamespace(**{k: d[k] for k in ("q", "l", "u", "lb", "ub")})
-    p.r, p.optimum = float(d["r"]), float(d["optimum"])
-    for key, rows in ("P", len(p.q)), ("A", len(p.l)):
-        parts = d[f"{key}_data"], d[f"{key}_indices"], d[f"{key}_indptr"]
-        setattr(p, key, sp.csr_matrix(parts, (rows, len(p.q))))
-    return p
-
-
-def error(p, x):
-    value, lower, upper = np.r_[p.A @ x, x], np.r_[p.l, p.lb], np.r_[p.u, p.ub]
-    nearest = value.clip(lower, upper)
-    off = abs(x @ (p.P @ x) / 2 + p.q @ x + p.r - p.optimum) / max(1, abs(p.optimum))
-    return max(off, (abs(value - nearest) / (1 + abs(nearest))).max())
+from common.files import data_file
+from common.running import in_parallel, table
+from peers.conic import PEERS, peer
+from problems.programs import ACCURACY, error, load
 
 
 def tensor(M):
@@ -72,28 +49,6 @@ def ours(name):
         f"a false claim on {name}"
     )
     return off, seconds, f"{status.outcome} at {status.evaluations}"
-
-
-def peer(name, solver):
-    """The solver's own time, without cvxpy's."""
-    p = load(name)
-    x, rows = cp.Variable(len(p.q)), sp.vstack([p.A, sp.eye(len(p.q))]).tocsr()
-    low, high = np.r_[p.l, p.lb], np.r_[p.u, p.ub]
-    equal, below, above = (
-        low == high,
-        (low < high) & np.isfinite(high),
-        (low < high) & np.isfinite(low),
-    )
-    limits = [
-        rows[equal] @ x == high[equal],
-        rows[below] @ x <= high[below],
-        rows[above] @ x >= low[above],
-    ]
-    objective = cp.quad_form(x, p.P, assume_PSD=True) / 2 + p.q @ x
-    problem = cp.Problem(cp.Minimize(objective), [limit for limit in limits if limit.size])
-    problem.solve(solver, **PEERS[solver])
-    seconds = problem.solver_stats.solve_time + (problem.solver_stats.setup_time or 0)
-    return np.inf if x.value is None else error(p, x.value), seconds
 
 
 def main():

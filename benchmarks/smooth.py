@@ -8,33 +8,20 @@ from statistics import median
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from common import IMAGES, Arrived, Trace, classification, main, table
-from nonconvex import FITS
-from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.datasets import load_breast_cancer
 from torch import nn
 
 from torch_ufgm import UFGM, losses, prox
 from torch_ufgm.linear import LinearSVC
 
+from common.files import IMAGES, classification
+from common.measuring import Arrived, Trace
+from common.running import main, table
+from peers.torch_lbfgs import lbfgs
+from problems.classification import features
+from problems.nonconvex import FITS
+
 LAM = 1e-3
-
-
-def lbfgs(params, closure, calls):
-    tight = {"tolerance_change": 0, "tolerance_grad": 0, "line_search_fn": "strong_wolfe"}
-    optimizer = torch.optim.LBFGS(params, max_iter=calls, max_eval=calls, history_size=20, **tight)
-    optimizer.step(lambda: (optimizer.zero_grad(), closure())[1])
-
-
-def features(name):
-    if name == "digits":
-        X, y = map(torch.tensor, load_digits(return_X_y=True))
-        return X / 16, y
-    if name == "a9a":
-        X, y = classification("a9a")
-        return X, (y > 0).long()
-    rng, y = np.random.default_rng(0), np.arange(3000) % 100
-    latent = rng.standard_normal((100, 32))[y] + 1.2 * rng.standard_normal((3000, 32))
-    return torch.tensor(latent @ rng.standard_normal((32, 768)) / 8).relu(), torch.tensor(y)
 
 
 def classify(X, y, solver, enough=0.0, calls=1000):

@@ -4,36 +4,19 @@ Arguments are regular expressions that choose problems. Those on public data nee
 """
 
 import argparse
-import json
-import os
 import re
 import time
 from contextlib import suppress
-from pathlib import Path
-
-from common import Arrived, Trace, in_parallel, optima, table
-from named import NAMED
-from peers import peer_for
-from problems import PROBLEMS
-from svm_sets import SETS
 
 from torch_ufgm import UFGM
 
+from common.measuring import Arrived, Trace
+from common.running import in_parallel, table
+from peers.gradient import peer_for
+from problems.catalogue import CASES, optimum
+
 BUDGET = 4000
 ACCURACY = 1e-6
-CASES = PROBLEMS | NAMED | (SETS if "TORCH_UFGM_DATA" in os.environ else {})
-# The same closures, with nothing recognised in them.
-CASES |= {name.replace("+named", "+black_box"): PROBLEMS[name.split("+")[0]] for name in NAMED}
-CASES |= {name.replace("+inside", "+black_box"): CASES[name] for name in CASES if "+inside" in name}
-
-
-def optimum(name):
-    if "/" in name:
-        objective, data = name.split("/")
-        return optima(objective.split("+")[0])[data]
-    return json.loads(Path(__file__).with_name("optima.json").read_text())[name.split("+")[0]][
-        "value"
-    ]
 
 
 def ufgm(name):

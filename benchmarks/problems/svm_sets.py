@@ -4,10 +4,11 @@ import runpy
 from functools import partial
 
 import torch
-from common import ROOT, classification, data_file
-from problems import Problem, zeros
 
 from torch_ufgm import datasets, losses, prox
+
+from common.files import ROOT, classification, data_file
+from problems.base import Problem, zeros
 
 NINE = [
     *("colon-cancer", "duke", "leu", "heart_scale", "a1a"),

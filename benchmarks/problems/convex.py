@@ -4,8 +4,6 @@
 The classical problems are from Lukšan and Vlček (2000), and Haarala, Miettinen and Mäkelä (2004).
 """
 
-import math
-
 import numpy as np
 import torch
 import torch.nn.functional as nnf
@@ -13,45 +11,15 @@ from sklearn import datasets
 
 from torch_ufgm import prox
 
+from problems.base import Problem, T, block, zeros
+from problems.synthetic import correlated, digits, heavy_tails, regression, returns
+
 PROBLEMS = {}
-
-
-class Problem:
-    """``blocks`` are (start, hooks) pairs, ``f`` takes one tensor for each.
-
-    ``reference`` computes the optimal value, and ``size`` is that of a constraint's bound.
-    """
-
-    def __init__(self, f, *blocks, reference=None, size=1.0):
-        self.f, self.reference, self.size = f, reference, size
-        self.params = [T(start).clone().requires_grad_() for start, _ in blocks]
-        self.groups = [
-            {"params": [p], **hooks} for p, (_, hooks) in zip(self.params, blocks, strict=True)
-        ]
-
-    def loss(self):
-        return self.f(*self.params)
-
-    def penalty(self):
-        """Ψ at the parameters, which are taken to be feasible."""
-        return sum(float(g["prox"](g["params"][0].detach())) for g in self.groups if "prox" in g)
 
 
 def problem(build):
     PROBLEMS[build.__name__] = build
     return build
-
-
-def T(values):
-    return torch.as_tensor(values, dtype=torch.float64)
-
-
-def block(start, **hooks):
-    return start, hooks
-
-
-def zeros(*shape, **hooks):
-    return np.zeros(shape), hooks
 
 
 def largest(*terms):
@@ -65,40 +33,6 @@ def hilbert(n):
 
 def signed_ramp(n):
     return [i if i <= n // 2 else -i for i in range(1, n + 1)]
-
-
-def correlated(rng, rows, columns, rho):
-    """Gaussian features with correlation rho ** |i - j|."""
-    X = rng.standard_normal((rows, columns))
-    for j in range(1, columns):
-        X[:, j] = rho * X[:, j - 1] + math.sqrt(1 - rho**2) * X[:, j]
-    return T(X)
-
-
-def regression(
-    seed, rows, columns, rho, nonzeros=None, noise=lambda rng, n: rng.standard_normal(n)
-):
-    rng = np.random.default_rng(seed)
-    X, w = correlated(rng, rows, columns, rho), rng.standard_normal(columns)
-    w[rng.permutation(columns)[nonzeros or columns :]] = 0
-    return X, X @ T(w) + T(noise(rng, rows))
-
-
-def heavy_tails(rng, n):
-    return rng.standard_t(2, n)
-
-
-def digits():
-    X, y = datasets.load_digits(return_X_y=True)
-    return T(X / 16), torch.as_tensor(y)
-
-
-def returns(seed, days, assets):
-    """Daily returns in per cent, from five factors."""
-    rng = np.random.default_rng(seed)
-    common = rng.standard_normal((days, 5)) @ (0.4 * rng.standard_normal((5, assets)) + 0.2)
-    own = rng.standard_t(4, (days, assets)) * rng.uniform(0.5, 2, assets)
-    return T(common + own + rng.uniform(0, 0.1, assets))
 
 
 # Classical nonsmooth problems
@@ -348,3 +282,14 @@ def geometric_median():
     rng = np.random.default_rng(19)
     points = T(rng.standard_t(2, (500, 100)) + rng.standard_normal(100))
     return Problem(lambda x: (points - x).norm(dim=1).mean(), zeros(100))
+
+
+def entropic_transport(n=200, blur=0.01):
+    rng = np.random.default_rng(0)
+    cost = torch.cdist(T(rng.uniform(size=(n, 2))), T(rng.uniform(size=(n, 2)))).square()
+    a, b = (T(rng.dirichlet(np.full(n, 3.0))) for _ in range(2))
+
+    def negative_dual(f, g):
+        return blur * ((f[:, None] + g - cost) / blur).exp().sum() / n**2 - a @ f - b @ g
+
+    return Problem(negative_dual, zeros(n), zeros(n))

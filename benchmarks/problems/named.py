@@ -1,10 +1,13 @@
-"""Problems of ``problems.py`` with their kinks named, and others with constraints."""
+"""Problems of ``convex.py`` with their kinks named, and others with constraints."""
 
 import numpy as np
 import torch
-from problems import PROBLEMS, Problem, T, block, digits, regression, returns, zeros
 
 from torch_ufgm import constraints, losses, nonsmooth, prox
+
+from problems.base import Problem, T, block, zeros
+from problems.convex import PROBLEMS
+from problems.synthetic import digits, regression, returns
 
 NAMED = {}
 

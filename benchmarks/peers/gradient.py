@@ -1,4 +1,4 @@
-"""Other solvers for the problems of ``problems.py``. Each calls ``closure`` until it is done."""
+"""L-BFGS-B and FISTA for a ``Problem``. Each calls ``closure`` until it is done."""
 
 import math
 

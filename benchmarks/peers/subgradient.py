@@ -4,12 +4,12 @@
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-Oracle = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from problems.paper import Oracle
 
 
 def subgradient(oracle: Oracle, size: int, length: float) -> Iterator[float]:

@@ -1,0 +1,1 @@
+"""The problems that the benchmarks solve. Nothing here measures or prints."""
