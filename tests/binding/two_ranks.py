@@ -151,12 +151,12 @@ def curvature_and_multipliers(wrap):
         assert status.objective == pytest.approx(alone("hinge").objective, abs=2e-5)
 
 
-def what_8b93f28_saved():
+def what_a_release_saved(commit):
     own, sharded = Wide(DistributedDataParallel, "capped", memory=16), Wide(fully_shard, memory=16)
-    saved = torch.load(FIXTURES / f"rank_{dist.get_rank()}_8b93f28.pt")
+    saved = torch.load(FIXTURES / f"rank_{dist.get_rank()}_{commit}.pt")
     own.model.load_state_dict(saved["model"])
     own.optimizer.load_state_dict(saved["optimizer"])
-    load(sharded, FIXTURES / "sharded_8b93f28")
+    load(sharded, FIXTURES / f"sharded_{commit}")
     for job in (own, sharded):
         before = job.optimizer.status
         status = job.steps(40).optimizer.status
@@ -250,7 +250,8 @@ if __name__ == "__main__":
     independent_optimizers()
     hidden_wrappers()
     if SHARDS:
-        what_8b93f28_saved()
+        what_a_release_saved("8b93f28")
+        what_a_release_saved("c2848b7")
         refusals()
         a_forward_pass_between_steps_changes_nothing()
         the_memory_is_sharded()
