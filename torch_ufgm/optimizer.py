@@ -21,6 +21,7 @@ from .binding.layout import MARK, check_parameters, mark_gradients
 from .binding.oracle import Closure
 from .binding.session import Session
 from .groups import Group
+from .method.hints import Hints
 from .method.notices import Notice
 from .method.options import Options, whole
 from .method.oracle.evaluator import OutOfBudget
@@ -105,6 +106,7 @@ class UFGM(torch.optim.Optimizer):
             smoothing,
             max_violation,
         )
+        self._hints = Hints(self._options)  # what a run drops stays dropped in later sessions
         self._process_group = process_group
         # The run lives in a session, built at the first step, once wrappers and devices are
         # settled. Until then a loaded one waits as a snapshot.
@@ -248,7 +250,7 @@ class UFGM(torch.optim.Optimizer):
                 if allot().context.tally.outcome is not Outcome.RUNNING:
                     return
         except OutOfBudget:
-            self._current_session().context.tally.outcome = Outcome.BUDGET
+            self._current_session().context.tally.set_outcome(Outcome.BUDGET)
 
     def warm_restart(self, **options: Any) -> None:
         """Take the current parameters as the start of a new problem.
@@ -261,6 +263,7 @@ class UFGM(torch.optim.Optimizer):
         if unknown := options.keys() - known.keys():
             raise TypeError(f"warm_restart takes {', '.join(known)}; got {', '.join(unknown)}")
         self._options = Options(**{**known, "optimal_value": None, "radius": None, **options})
+        self._hints = Hints(self._options)
         before = self.status
         self._session = None
         self._snapshot = checkpoint.counting_from(before, self._options)
@@ -306,7 +309,7 @@ class UFGM(torch.optim.Optimizer):
         self._warn_of_keys()
         old = self._session
         snapshot = checkpoint.capture(old) if old else self._snapshot
-        session = Session(self.param_groups, self._options, self._process_group)
+        session = Session(self.param_groups, self._options, self._hints, self._process_group)
         if snapshot:
             checkpoint.resume(session, snapshot)
         if old:
@@ -346,6 +349,7 @@ class UFGM(torch.optim.Optimizer):
             state_dict = hook(self, copy.copy(state_dict)) or state_dict
         snapshot = checkpoint.unpack(self.param_groups, state_dict)
         self._options, self._session, self._snapshot = snapshot.options, None, snapshot
+        self._hints = Hints(self._options)
         for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
             group.update({k: v for k, v in saved.items() if k not in checkpoint.RESERVED})
             for key, p in zip(saved["params"], group["params"], strict=True):
@@ -367,5 +371,6 @@ class UFGM(torch.optim.Optimizer):
         if "checkpoint" in state:
             self._snapshot = checkpoint.unpack(self.param_groups, state["checkpoint"])
             self._options, self._session, self._observers = self._snapshot.options, None, []
+            self._hints = Hints(self._options)
             self._said = set()
             mark_gradients([p for p in self._trainable() if hasattr(p.grad, MARK)])  # now copies

@@ -22,8 +22,6 @@ import torch
 from torch import Tensor
 
 from ..method.options import Options
-from ..method.run import Run
-from ..method.sampler import Sampler
 from ..method.saved import Record, keys, restore_attributes, values_by_attribute, values_by_key
 from ..status import Outcome, Status
 from ..tensors.sharding import is_dtensor, local, sharded_as
@@ -106,7 +104,7 @@ def counting_from(status: Status, options: Options) -> Snapshot:
 def capture(session: Session) -> Snapshot:
     solver, context, layout = session.solver, session.context, session.layout
     snapshot = blank(layout.params, context.options)
-    host = snapshot.host = _header(context.options, solver.status()) | {
+    host = snapshot.host = _header(context.hints.applied_to(context.options), solver.status()) | {
         "tally": values_by_key(context.tally, context.tally.KEYS),
         "beliefs": values_by_key(context.assumptions, context.assumptions.BELIEFS),
         "precision": session.oracle.precision,
@@ -137,12 +135,12 @@ def resume(session: Session, snapshot: Snapshot) -> None:
         return
     restore_attributes(context.tally, host["tally"], context.tally.KEYS)
     restore_attributes(context.assumptions, host.get("beliefs", {}), context.assumptions.BELIEFS)
-    context.tally.outcome = snapshot.status.outcome
-    session.oracle.evaluations = snapshot.status.evaluations
+    context.tally.set_outcome(snapshot.status.outcome)
+    session.oracle.restore_count(snapshot.status.evaluations)
     if "problem" not in host:
         return
-    session.begun = True
-    hooks, checksums, session.behaviour = host["problem"]
+    hooks, checksums, behaviour = host["problem"]
+    session.mark_resumed(behaviour)
     fits = snapshot.fits(session.layout.params)
     same = fits and hooks == session.hooks and session.same(checksums, session.checksums)
     if not same:
@@ -159,17 +157,17 @@ def resume(session: Session, snapshot: Snapshot) -> None:
 
     solver = session.solver
     if fits and "sampler" in host:  # step sizes suit a new penalty as well as the old
-        solver.sampler = Sampler.restored(context, record(host["sampler"]))
-        if not same:
+        solver.restore_sampler(record(host["sampler"]))
+        if solver.sampler and not same:
             solver.sampler.adopt(like)
     if not same:
         return
-    session.oracle.precision = host["precision"]
+    session.oracle.restore_precision(host["precision"])
     if host["anchored"]:
-        context.anchor, context.anchored = fetch("anchor"), True
+        context.anchor_run(fetch("anchor"))
     if "run" in host:
-        solver.run = Run.restored(context, record(host["run"]))
-        if "owner" in host:
+        solver.restore_run(record(host["run"]))
+        if solver.run and "owner" in host:
             foreign = like.new_full((), host["owner"] != session.oracle.ranks.rank)
             if session.oracle.read(foreign)[0]:
                 solver.run.forget_multipliers()

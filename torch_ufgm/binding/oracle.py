@@ -72,6 +72,19 @@ class ClosureOracle:
     def alone(self) -> bool:
         return not self.ranks.groups
 
+    def restore_count(self, evaluations: int) -> None:
+        self.evaluations = evaluations
+
+    def restore_precision(self, precision: float) -> None:
+        self.precision = precision
+
+    def check_ranks_again(self) -> None:
+        """Have the next call check that all ranks hold the same x and gradient."""
+        self.checked = False
+
+    def trace_next_call(self, tracer: Tracer | None) -> None:
+        self.tracer = tracer
+
     def moved(self, x: Tensor) -> bool:
         return bool(self.read(self.layout.read().ne(x).any().to(x))[0])
 

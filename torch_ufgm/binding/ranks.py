@@ -37,9 +37,9 @@ class Ranks:
     def of(cls, params: Sequence[Any], process_group: Any) -> Ranks:
         if any(map(is_dtensor, params)):
             return cls._of_dtensors(params)
-        ranks = cls()
-        if isinstance(process_group, str):
-            ranks.unsure = dist.is_available() and dist.is_initialized()
+        automatic = isinstance(process_group, str)
+        ranks = cls(unsure=automatic and dist.is_available() and dist.is_initialized())
+        if automatic:
             process_group = _wrapper_group(params) if ranks.unsure else None
         if process_group is not None:
             ranks._join(process_group)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..method.context import Context
+from ..method.hints import Hints
 from ..method.notices import Notice
 from ..method.options import Options
 from ..method.solver import Solver
@@ -40,7 +41,9 @@ def capacity(options: Options, params: Sequence[Tensor]) -> int:
 
 
 class Session:
-    def __init__(self, param_groups: Groups, options: Options, process_group: Any) -> None:
+    def __init__(
+        self, param_groups: Groups, options: Options, hints: Hints, process_group: Any
+    ) -> None:
         self.identity = identity(param_groups)
         self._held = [dict(group) for group in param_groups]  # so that no id is used again
         self.layout = Layout([p for group in param_groups for p in groups.trainable(group)])
@@ -55,7 +58,7 @@ class Session:
         self.hooks, self.checksums = groups.settings(param_groups)
         self.behaviour: list[float] = []  # of users' own hooks, at the last iterate
         self.begun = False  # until then, the problem is still being set up
-        self.context = Context(self.oracle, self.space, options, rows, x)
+        self.context = Context(self.oracle, self.space, options, hints, rows, x)
         self.solver = Solver(self.context)
 
     def serves(self, param_groups: Groups) -> bool:
@@ -71,12 +74,16 @@ class Session:
             for a, b in zip(now, before, strict=True)
         )
 
+    def mark_resumed(self, behaviour: list[float]) -> None:
+        """It continues a saved problem, whose hooks had this ``behaviour`` at the last iterate."""
+        self.begun = True
+        self.behaviour = behaviour
+
     def problem_changed(self) -> None:
         """The penalty, the constraint or the set of parameters is no longer the same."""
         self.solver.forget()
-        options = self.context.options
-        if options.optimal_value is not None or options.radius is not None:
-            options.optimal_value = options.radius = None
+        if self.context.hints.any_left:
+            self.context.hints.drop_all()
             self.context.warn(Notice.NEW_GROUPS)
 
     def is_current(self) -> bool:
@@ -101,13 +108,15 @@ class Session:
         return edited if self.oracle.alone else bool(self._read([rule.y.new_full((), edited)])[0])
 
     def begin(self, sampling: bool = False, looping: bool = False) -> None:
-        self.begun, self.oracle.checked, options = True, False, self.context.options
+        self.begun = True
+        self.oracle.check_ranks_again()
+        options = self.context.options
         # A step on one batch could wreck a network, and its line search would need many copies
         # of it. So there the first step of a loop is a stochastic one.
         layered = sum(len(shape) > 1 for shape in self.layout.shapes) > 1
         tentative = looping and layered and options.may_sample and not self.context.tally.iteration
         if sampling or tentative or options.stochastic is True:
-            self.oracle.tracer = None  # such steps use the user's gradients
+            self.oracle.trace_next_call(None)  # such steps use the user's gradients
             self.solver.sample_from(self.layout.read(), tentative and not sampling)
         else:
             self.solver.begin(self.layout.read())
@@ -122,7 +131,8 @@ class Session:
             dense = [grad for grad in own if not grad.is_sparse and local(grad).any()]
             holders = (p for p in self.layout.params if any(p.grad is grad for grad in dense))
             if (p := next(holders, None)) is not None:
-                self.oracle.tracer = Tracer(p, lambda: self.context.warn(Notice.ACCUMULATED))
+                tracer = Tracer(p, lambda: self.context.warn(Notice.ACCUMULATED))
+                self.oracle.trace_next_call(tracer)
         return True
 
     def loss(self) -> Tensor:

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..status import Outcome, UFGMWarning
 from .composite import Composite
+from .hints import Hints
 from .notices import Notice
 from .options import Options
+from .oracle.allowances import Allowances
 from .oracle.assumptions import Assumptions
 from .oracle.evaluator import Evaluator, Oracle
 from .saved import keys
@@ -18,6 +20,8 @@ from .saved import keys
 
 @dataclass
 class Tally:
+    """The counts and the outcome that the status reports, and the warnings given so far."""
+
     KEYS = keys("iteration restarts backtracks warned")
 
     iteration: int = 0
@@ -26,19 +30,49 @@ class Tally:
     outcome: Outcome = Outcome.RUNNING
     warned: list[str] = field(default_factory=list)  # the names of the notices given
 
+    def count_iteration(self) -> None:
+        self.iteration += 1
 
-class Context:
-    def __init__(
-        self, oracle: Oracle, space: Composite, options: Options, rows: int, x: Tensor
-    ) -> None:
-        self.options, self.tally = options, Tally()
-        self.rows = rows  # of the memory, which exists only during a run
-        self.evaluator = Evaluator(oracle, space, x)
-        self.assumptions = Assumptions(self.evaluator, self.warn)
-        self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured
-        self.anchored = False
+    def count_restart(self) -> None:
+        self.restarts += 1
+
+    def count_backtracks(self, count: int) -> None:
+        self.backtracks += count
+
+    def set_outcome(self, outcome: Outcome) -> None:
+        self.outcome = outcome
 
     def warn(self, notice: Notice) -> None:
-        if notice.name not in self.tally.warned:
-            self.tally.warned.append(notice.name)
+        """Give the warning, unless it has been given before."""
+        if notice.name not in self.warned:
+            self.warned.append(notice.name)
             warnings.warn(notice.value, UFGMWarning, stacklevel=2)
+
+
+class Context:
+    """The settings, the counts and the closure's evaluator, which every part of a run uses."""
+
+    def __init__(
+        self, oracle: Oracle, space: Composite, options: Options, hints: Hints, rows: int, x: Tensor
+    ) -> None:
+        self.options = options
+        self.hints = hints
+        self.tally = Tally()
+        self.warn = self.tally.warn
+        self.rows = rows  # of the memory, which exists only during a run
+        self.evaluator = Evaluator(oracle, space, x)
+        self.allowances = Allowances(self.evaluator)
+        self.assumptions = Assumptions(self.evaluator, self.allowances, self.warn)
+        self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured
+        self.anchored = False  # a run has started at the anchor, so that ``radius`` refers to it
+
+    def anchor_run(self, x: Tensor) -> None:
+        """A run starts at x. The anchor follows, unless ``radius`` refers to an earlier start."""
+        if self.hints.radius is None or not self.anchored:
+            self.anchor = x
+            self.anchored = True
+
+    def anchor_sampler(self, x: Tensor) -> None:
+        """Stochastic steps start at x. The next run will set an anchor of its own."""
+        self.anchor = x
+        self.anchored = False

@@ -2,31 +2,48 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import torch
 
 from .context import Context
 from .options import DEFAULT_EPS
 from .oracle.point import Point
 from .saved import Record, Saved, keys
-from .steps.paper.step import Epoch
 from .tolerances import IN_NOISE
 
 AS_GOOD_AS_ZERO = 1e-10  # an objective counts as zero below this share of its first value
 
 
+class Holder(Protocol):
+    """Stores y beside the state of the method whose guarantee rests on y."""
+
+    @property
+    def y(self) -> Point: ...
+
+    def offer(self, point: Point) -> None:
+        """Make the point y if it is no worse, which keeps the guarantee."""
+
+    def resume(self, y: Point) -> None:
+        """Make the point y in any case. The guarantee starts again from there."""
+
+
 class Iterate(Saved):
-    """y lives in the paper's epoch, whose invariant any better point keeps."""
+    """The best point y, and the accuracies that follow from the objective there."""
 
     SECTION, KEYS = "epochs", keys("scale first_F")
 
-    def __init__(self, context: Context, y: Point, scale: float) -> None:
-        self.options, self.assumptions = context.options, context.assumptions
-        self.finfo, self.epoch = torch.finfo(y.x.dtype), Epoch.at(y, 1.0, 1.0)
-        self.scale, self.first_F = scale, y.reported  # x₀'s length, or 1; its objective
+    def __init__(self, context: Context, holder: Holder, scale: float) -> None:
+        self.options = context.options
+        self.allowances = context.allowances
+        self._holder = holder
+        self.finfo = torch.finfo(holder.y.x.dtype)
+        self.scale = scale  # the length of x₀, or 1
+        self.first_F = holder.y.reported  # the objective at x₀
 
     @property
     def y(self) -> Point:
-        return self.epoch.y
+        return self._holder.y
 
     @property
     def target(self) -> float:
@@ -54,15 +71,20 @@ class Iterate(Saved):
     @property
     def least_eps(self) -> float:
         """The smallest accuracy that is worth aiming at."""
-        return max(self.y.cut.error / 16, self.goal * self.finfo.eps, self.assumptions.noise)
+        return max(self.allowances.resolution(self.y), self.goal * self.finfo.eps)
+
+    @property
+    def error(self) -> float:
+        """How far the objective's value at y may be off."""
+        return self.allowances.of_iterate(self.y)
 
     def offer(self, point: Point) -> None:
         """Any step may propose a point, which becomes y if it is no worse."""
-        self.epoch = self.epoch.offered(point)
+        self._holder.offer(point)
 
-    def resume(self, y: Point, eps: float | None = None) -> None:
-        """A new epoch at y with the same L, and with the same eps unless one is given."""
-        self.epoch = Epoch.at(y, eps or self.epoch.eps, self.epoch.L)
+    def resume(self, y: Point) -> None:
+        """Go on from this y, even if it is worse."""
+        self._holder.resume(y)
 
     def save(self, record: Record) -> None:
         super().save(record)

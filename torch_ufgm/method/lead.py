@@ -7,15 +7,20 @@ rests on calls and values alone, so that a run is repeatable.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+
+from torch import Tensor
 
 from .context import Context
 from .iterate import Iterate
 from .notices import UNBOUNDED
 from .oracle.point import Point
-from .saved import Record, Saved, keys
-from .steps.base import Reason, Report, Step, Task, Workspace
+from .saved import Record, Saved
+from .steps.base import Reason, Report, Step, StepResult, Task, Workspace
 from .steps.multipliers import MultiplierStep
 from .steps.newton.step import NewtonStep
+from .steps.paper.current import CurrentEpoch
 from .steps.paper.epochs import PaperStep
 from .steps.paper.guard import Guard
 from .steps.quasi_newton.step import QuasiNewtonStep
@@ -35,48 +40,71 @@ TAKES_OVER: dict[type[Step], set[Reason]] = {
 
 
 class Lead(Saved):
-    SECTION, KEYS = "descent", keys()
+    """The kinds of step of one run. The rest of the run reaches them only through this."""
 
-    def __init__(self, context: Context, iterate: Iterate) -> None:
-        self.context, self.iterate = context, iterate
-        self.evaluator, self.assumptions = context.evaluator, context.assumptions
+    def __init__(self, context: Context, y: Point, scale: float) -> None:
+        self.context = context
+        self.evaluator = context.evaluator
+        self.assumptions = context.assumptions
+        current = CurrentEpoch(y)
+        self.iterate = Iterate(context, current, scale)
         # Without restarts the run is the paper's Algorithm 1, and no other kind gets any room.
         memory = self.evaluator.memory if context.options.restart else None
-        self.guard = Guard.within(memory, self.evaluator, iterate.scale) if memory else None
+        self.guard = Guard.within(memory, self.evaluator, scale) if memory else None
         rows = len(memory.rows) - (self.guard is not None) if memory else 0
-        self.workspace = Workspace(context, iterate, rows)
-        self.steps = {kind: kind(self.workspace) for kind in TAKES_OVER}
-        (self.paper,) = (step for step in self.steps.values() if isinstance(step, PaperStep))
-        self.leader: Step = self.paper
-        self.paper.leads = True
+        self.workspace = Workspace(context, self.iterate, rows, leader=PaperStep.NAME)
+        self.paper = PaperStep(self.workspace, current)
+        self.steps: dict[str, Step] = {
+            kind.NAME: self.paper if kind is PaperStep else kind(self.workspace)
+            for kind in TAKES_OVER
+        }
+
+    @property
+    def leader(self) -> Step:
+        return self.steps[self.workspace.leader]
 
     def report(self) -> Report:
         report = self.leader.report()
         # A smooth F promises steady gains only if some kind of step can make use of it.
-        if report.smooth and not self.steps[QuasiNewtonStep].suits(Reason.SMOOTH, report):
+        if report.smooth and not self.steps[QuasiNewtonStep.NAME].suits(Reason.SMOOTH, report):
             return report._replace(smooth=False)
         return report
 
-    def advance(self, task: Task) -> None:
+    def advance(self, task: Task) -> StepResult:
+        """Let the leader and the guard take their turns, and choose the next leader."""
         iterate, before = self.iterate, self.iterate.y
-        reason = self.leader.advance(task)
+        result = self.leader.advance(task)
         report = self.report()
         for step in self.steps.values():
             step.observe(report)
-        self._follow(reason)
+        self._follow(result.reason)
         if self.guard and self.assumptions.convex:
             anchor, begun = self.context.anchor, self.workspace.begun
             iterate.offer(self.guard.take_share(anchor, iterate.y, iterate.target, begun))
         self._keep_to_the_set(before)
         if not self.evaluator.terms.rows.constraint_count:
             self._check_bounded(before)
+        return result
+
+    def undone_on_error(self) -> AbstractContextManager[None]:
+        """A block after which y is back where it was, if the closure raises."""
+        return self.paper.undone_on_error()
+
+    def prox_steps(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Ever shorter mirror steps from y, each with a subgradient of Ψ at its end."""
+        report = self.report()
+        return self.paper.prox_steps(report.L, report.accuracy)
+
+    def resume_at(self, y: Point) -> None:
+        """Go on from a point that may be slightly worse than the iterate."""
+        self.paper.resume_at(y)
 
     def resume_reweighted(self, y: Point) -> None:
         """Go on from y, at new prices for the constraints."""
         self.iterate.resume(y)
         self.leader.penalty_weights_changed()
         if self.guard:
-            self.guard.A = 0.0
+            self.guard.restart()
 
     def start_afresh(self, L: float | None = None) -> None:
         """Go on from y with a long step, as a new run would."""
@@ -96,32 +124,30 @@ class Lead(Saved):
         A nonconvex F can lie under a cut just beyond y, where no step with that cut ever looks.
         """
         y, report = self.iterate.y, self.report()
-        if (memory := self.evaluator.memory) and not (report.smooth and report.tangent):
+        if self.evaluator.memory and not (report.smooth and report.tangent):
             self.iterate.offer(self.assumptions.probe(y, doubt, 1 / report.L))
             if y.objective - self.iterate.y.objective > doubt:
-                memory.clear()
-                self.evaluator.roughness = 0.0
-        self.paper.monotone = True
+                self.evaluator.drop_cuts()
+                self.evaluator.reset_roughness()
+        self.paper.forbid_rises()
         self.start_afresh()
 
     def drop_cuts(self, before: Point) -> None:
         """The cuts have been contradicted: go on without them, from the better of two points."""
-        if self.evaluator.memory:
-            self.evaluator.memory.clear()
+        self.evaluator.drop_cuts()
         self.paper.restart(
             before if self.iterate.y.objective > before.objective else self.iterate.y
         )
 
     def stop_smoothing(self) -> None:
         """For good: the cuts that came from the multipliers cannot be trusted."""
-        if self.evaluator.memory:
-            self.evaluator.memory.clear()
+        self.evaluator.drop_cuts()
         self._hand_to(self.paper)
         self.evaluator.terms.distrust()
         self.iterate.resume(self.evaluator.with_exact_tangent(self.iterate.y))
 
     def _successor(self, reason: Reason, before: Report) -> Step | None:
-        steps = (self.steps[kind] for kind, reasons in TAKES_OVER.items() if reason in reasons)
+        steps = (self.steps[kind.NAME] for kind, reasons in TAKES_OVER.items() if reason in reasons)
         return next((step for step in steps if step.suits(reason, before)), None)
 
     def _follow(self, reason: Reason) -> None:
@@ -132,7 +158,7 @@ class Lead(Saved):
         if step is not (last := self.leader):
             step.start(last.report())  # if a call in there raises, the last one still leads
             last.stop()
-            last.leads, step.leads, self.leader = False, True, step
+            self.workspace.set_leader(step.NAME)
 
     def _keep_to_the_set(self, before: Point) -> None:
         """Averages leave a nonconvex set. The first step of an epoch takes none."""
@@ -141,7 +167,7 @@ class Lead(Saved):
             y = evaluator.trial(evaluator.space.start(iterate.y.x), before).point
             iterate.resume(before if math.inf == y.F or y.objective > before.objective else y)
             self.leader.y_replaced()
-        if iterate.epoch.A and not self.assumptions.convex_domain:
+        if not self.assumptions.convex_domain and self.paper.has_averaged:
             self.paper.restart()
 
     def _check_bounded(self, before: Point) -> None:
@@ -152,16 +178,14 @@ class Lead(Saved):
         if (far and before.F - before.cut.error > F) or -math.sqrt(finfo.max) > F:
             raise RuntimeError(UNBOUNDED.format(F))
 
+    def _parts(self) -> list[Saved]:
+        guards = [self.guard] if self.guard else []
+        return [self.workspace, *guards, *self.steps.values()]
+
     def save(self, record: Record) -> None:
-        record.numbers[self.SECTION] = {"begun": self.workspace.begun, "leader": self.leader.NAME}
-        for part in filter(None, (self.guard, *self.steps.values())):
+        for part in self._parts():
             part.save(record)
 
     def load(self, record: Record) -> None:
-        saved = record.numbers[self.SECTION]
-        self.workspace.begun = saved["begun"]
-        for step in self.steps.values():
-            step.leads = saved["leader"] == step.NAME
-            self.leader = step if step.leads else self.leader
-        for part in filter(None, (self.guard, *self.steps.values())):
+        for part in self._parts():
             part.load(record)

@@ -30,7 +30,7 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
     """The arguments of :class:`~torch_ufgm.UFGM`, checked and made plain Python values."""
 
@@ -46,10 +46,10 @@ class Options:
     max_violation: float = 1e-6
 
     def __post_init__(self) -> None:
-        self.rtol = _real("rtol", self.rtol)
+        self._normalise("rtol", _real("rtol", self.rtol))
         for name in ("eps", "L0", "optimal_value", "radius"):
             if getattr(self, name) is not None:
-                setattr(self, name, _real(name, getattr(self, name)))
+                self._normalise(name, _real(name, getattr(self, name)))
         if self.eps is not None and self.eps <= 0:
             raise ValueError(f"eps must be positive, got {self.eps}")
         if not 0 <= self.rtol < 1:
@@ -59,17 +59,23 @@ class Options:
         if self.radius is not None and self.radius <= 0:
             raise ValueError(f"radius must be positive, got {self.radius}")
         if self.memory != "auto":
-            self.memory = whole('memory, unless "auto",', self.memory, 0)
-        self.max_violation = _real("max_violation", self.max_violation)
+            self._normalise("memory", whole('memory, unless "auto",', self.memory, 0))
+        self._normalise("max_violation", _real("max_violation", self.max_violation))
         if self.max_violation <= 0:
             raise ValueError(f"max_violation must be positive, got {self.max_violation}")
         for name in ("restart", "smoothing"):
             if (value := getattr(self, name)) not in (True, False):
                 raise TypeError(f"{name} must be True or False, got {value!r}")
-            setattr(self, name, bool(value))
+            self._normalise(name, bool(value))
         if self.stochastic not in (True, False, "auto"):
             raise TypeError(f'stochastic must be True, False or "auto", got {self.stochastic!r}')
-        self.stochastic = "auto" if self.stochastic == "auto" else bool(self.stochastic)
+        self._normalise(
+            "stochastic", "auto" if self.stochastic == "auto" else bool(self.stochastic)
+        )
+
+    def _normalise(self, name: str, value: Any) -> None:
+        """Replace an argument by its plain Python value. Only the constructor may call this."""
+        object.__setattr__(self, name, value)
 
     @property
     def may_sample(self) -> bool:

@@ -6,37 +6,50 @@ import math
 from itertools import islice
 
 from ..status import Outcome
-from .oracle.noise import measure_kinks
+from .oracle.point import Point
 from .run import Run
 
+# The most prox steps that are tried, each a quarter as long as the last. Raising it finds a step
+# more often, at one closure call for each.
 TRIES = 8
 
 
 def polish(run: Run) -> None:
     """Move to the output of a mirror step from y, if that costs no accuracy that matters."""
-    iterate, evaluator, report = run.iterate, run.context.evaluator, run.lead.report()
-    y, target = run.y, iterate.target
-    if run.solvability.infeasible or not (run.tally.outcome is Outcome.RUNNING or iterate.feasible):
-        return  # the ending has spoken of this point's violation
+    outcome = run.tally.outcome
+    ended_with_violation = outcome is not Outcome.RUNNING and not run.iterate.feasible
+    if run.solvability.infeasible or ended_with_violation:
+        return  # the ending has reported this point's violation
     if not run.context.assumptions.convex_domain:
         return  # y is a projection's output already
-    certified = run.tally.outcome is Outcome.CERTIFIED
-    assumptions, gap = run.context.assumptions, run.proof.gap
-    measured = run.tally.outcome is not Outcome.BUDGET and gap < math.inf
-    allowance = (target - gap if certified else target) / 2
-    # A long step zeroes the most. For want of Ψ's value, a subgradient bounds its rise.
-    for x, normal in islice(run.lead.paper.prox_steps(report.L, report.accuracy), TRIES):
-        trial, _, _, (most_psi_rises,), _ = evaluator.trial(x, y, along=[normal])
-        rise = trial.objective - y.objective
-        feasible = trial.terms.violation <= max(y.terms.violation, iterate.options.max_violation)
-        rise = trial.F - y.F + most_psi_rises if math.isnan(rise) else rise
-        if feasible and rise <= allowance:
-            # The step may end on a kink that y was clear of.
-            hidden = measure_kinks(evaluator, trial, gap).hidden if measured else 0.0
-            if rise + max(hidden - assumptions.hidden, 0.0) <= allowance:
-                assumptions.hidden = max(hidden, assumptions.hidden)
-                run.lead.paper.resume_at(trial)
-                break
-    run.proof.check(y)
+    y = run.y
+    target = run.iterate.target
+    certified = outcome is Outcome.CERTIFIED
+    spare = target - run.proof.gap if certified else target
+    point = _first_acceptable_step(run, most_rise=spare / 2)
+    if point:
+        run.lead.resume_at(point)
+    run.checks.review(y)
     if certified and not run.proof.gap <= target:
-        run.tally.outcome = Outcome.STALLED
+        run.tally.set_outcome(Outcome.STALLED)
+
+
+def _first_acceptable_step(run: Run, most_rise: float) -> Point | None:
+    """The end of the longest step, which zeroes the most, whose objective rises little enough."""
+    context = run.context
+    y = run.y
+    gap = run.proof.gap
+    most_violation = max(y.terms.violation, context.options.max_violation)
+    # At the end of a budget the kinks are measured afterwards, wherever y then is.
+    must_measure_kinks = run.tally.outcome is not Outcome.BUDGET and gap < math.inf
+    for x, subgradient in islice(run.lead.prox_steps(), TRIES):
+        answer = context.evaluator.trial(x, y, along=[subgradient])
+        trial = answer.point
+        rise = trial.objective - y.objective
+        if math.isnan(rise):  # Ψ has no value, but its subgradient bounds its rise
+            rise = trial.F - y.F + answer.scalars[0]
+        if not (trial.terms.violation <= most_violation and rise <= most_rise):
+            continue
+        if not must_measure_kinks or context.allowances.admit_move(trial, gap, rise, most_rise):
+            return trial
+    return None

@@ -5,24 +5,33 @@ from __future__ import annotations
 import math
 
 from ..status import Outcome
+from .checks import Checks
 from .constraints.penalty_weights import PenaltyWeights
 from .constraints.solvability import Solvability
 from .context import Context
 from .ending.verdict import Ending
 from .iterate import Iterate
 from .lead import Lead
+from .notices import Notice
 from .oracle.point import Point
 from .proof.bound import Proof
 from .saved import Record, Saved
+from .steps.base import StepResult
 
 
 class Run:
+    """Owns the parts that last as long as F stays the same, and calls them in order."""
+
     def __init__(self, context: Context, y: Point, scale: float) -> None:
-        self.context, self.tally, self.iterate = context, context.tally, Iterate(context, y, scale)
-        self.lead = Lead(context, self.iterate)
-        self.penalty_weights, self.proof = PenaltyWeights(self.lead), Proof(self.lead)
+        self.context = context
+        self.tally = context.tally
+        self.lead = Lead(context, y, scale)
+        self.iterate = self.lead.iterate
+        self.penalty_weights = PenaltyWeights(self.lead)
+        self.proof = Proof(context, self.iterate)
+        self.checks = Checks(self.lead, self.proof)
         self.solvability = Solvability(self.lead)
-        self.ending = Ending(self.proof, cold=not self.tally.iteration)
+        self.ending = Ending(self.lead, self.proof, self.checks, cold=not self.tally.iteration)
 
     @property
     def y(self) -> Point:
@@ -32,37 +41,51 @@ class Run:
         """One iteration. If the closure raises, y stays where it was."""
         if self.solvability.infeasible:  # only another closure can change that
             self.context.assumptions.check_reference()
-            self.tally.outcome = Outcome.INFEASIBLE
+            self.tally.set_outcome(Outcome.INFEASIBLE)
             return
         if self.penalty_weights.adjust():  # the objective has jumped; the bound still holds
-            self.ending = Ending(self.proof, cold=False)
-        with self.lead.paper.undone_on_error():
-            self.tally.outcome = self._iterate(self.y, self.tally.outcome)
+            self.ending = Ending(self.lead, self.proof, self.checks, cold=False)
+        with self.lead.undone_on_error():
+            self.tally.set_outcome(self._iterate(self.y, self.tally.outcome))
+
+    def step(self) -> StepResult:
+        """The step of an iteration alone, with no check and no verdict."""
+        return self.lead.advance(self.proof.task(self.lead.report()))
 
     def _iterate(self, before: Point, so_far: Outcome) -> Outcome:
-        proof, terms = self.proof, self.context.evaluator.terms
-        self.context.assumptions.check_before_step(before, ended=so_far is not Outcome.RUNNING)
-        misfits = terms.misfits
-        self.lead.advance(proof.task())
-        if misfit := terms.misfits > misfits:
-            proof.doubt_multipliers(for_good=not terms.usable)
-        proof.check(before)
-        if not misfit:
-            calls = self.context.evaluator.calls
-            proof.improve()
-            self.ending.progress.marked += self.context.evaluator.calls - calls  # no step had those
-        if so_far is not Outcome.RUNNING and self.y is not before:
-            proof.allow_for_kinks()
-        if terms.rows.constraint_count and self.solvability.look():
-            proof.best = -math.inf  # there is no optimum to be close to
+        """Step from ``before``, check the calls, raise the bound, and return the new outcome."""
+        had_ended = so_far is not Outcome.RUNNING
+        self.context.assumptions.check_before_step(before, had_ended)
+        result = self.step()
+        if result.misfit:
+            self.checks.after_misfit()
+        self.checks.review(before)
+        if not result.misfit:
+            self._improve_bound()
+        if had_ended and self.y is not before:
+            self.checks.measure_kinks()
+        if self.context.evaluator.terms.rows.constraint_count and self.solvability.look():
+            self.proof.withdraw()  # there is no optimum to be close to
             return Outcome.INFEASIBLE
         return self.ending.decide(so_far, self.penalty_weights.raise_as_last_resort)
 
+    def _improve_bound(self) -> None:
+        y = self.y
+        if math.isnan(y.psi):
+            self.context.warn(Notice.NO_VALUE)
+            return
+        calls_before = self.context.evaluator.calls
+        self.proof.improve(self.lead.report())
+        self.checks.review(y)
+        # Calls for the certificate do not count toward a stall.
+        self.ending.progress.exclude_calls(self.context.evaluator.calls - calls_before)
+
     def _parts(self) -> list[Saved]:
-        oracle = self.context.evaluator, self.context.assumptions
         return [
             self.iterate,
-            *oracle,
+            self.context.evaluator,
+            self.context.assumptions,
+            self.context.allowances,
             self.lead,
             self.penalty_weights,
             self.solvability,
@@ -83,6 +106,7 @@ class Run:
         context.evaluator.prepare(context.rows, context.anchor)
         y, scale = Iterate.saved_start(record)
         context.assumptions.begin(y)
+        context.allowances.begin(y)
         run = cls(context, y, scale)
         for part in run._parts():
             part.load(record)
@@ -90,9 +114,5 @@ class Run:
 
     def forget_multipliers(self) -> None:
         """Some rank was given another's. They start again; the cuts still hold."""
-        terms = self.context.evaluator.terms
-        terms.complete, terms.moved, self.penalty_weights.stale = (
-            False,
-            True,
-            terms.rows.constraint_count > 0,
-        )
+        self.context.evaluator.terms.start_again()
+        self.penalty_weights.require_reevaluation()

@@ -42,7 +42,7 @@ class Sampler:
             oracle.layout.write(at)
         try:
             with terms.recording(Mode.PLAIN) if self.tentative else nullcontext():
-                rule.loss = oracle.sample(accumulated)
+                rule.note_loss(oracle.sample(accumulated))
         finally:
             if at is not None:
                 rule.write()
@@ -58,6 +58,12 @@ class Sampler:
             self._watch(size, here)
         elif self.watched is not None or self.tentative:
             self._changed()
+
+    def step_on_gradients(self) -> None:
+        """Step on the gradients that the parameters have. With no closure, F cannot be watched."""
+        self.tentative = False
+        self.watched = None
+        self.rule.step()
 
     def _watch(self, size: float | Tensor, here: Tensor | None) -> None:
         """Ask at one point in successive steps.
@@ -84,7 +90,7 @@ class Sampler:
     def _changed(self) -> None:
         tentative, self.tentative, self.watched, self.agreements = self.tentative, False, None, 0
         if tentative:
-            self.context.options.optimal_value = self.context.options.radius = None
+            self.context.hints.drop_all()
             self.context.warn(Notice.CHANGED)
 
     def adopt(self, x: Tensor) -> None:

@@ -17,6 +17,7 @@ from .oracle.noise import NOISE_CALLS
 from .polish import TRIES, polish
 from .run import Run
 from .sampler import Sampler
+from .saved import Record
 from .tolerances import AGREEMENTS
 
 CLOSING_SHARE = 8  # the last prox step and the noise each get one in so many of a budget's calls
@@ -81,7 +82,9 @@ class Solver:
         return [part.clone() for part in self.evaluator.terms.rows.split(flat)]
 
     def forget(self) -> None:
-        self.run, self.sampler, self.context.tally.outcome = None, None, Outcome.RUNNING
+        self.run = None
+        self.sampler = None
+        self.context.tally.set_outcome(Outcome.RUNNING)
         self.evaluator.forget()
 
     def sample_from(self, x: Tensor, tentative: bool = False) -> None:
@@ -89,12 +92,11 @@ class Solver:
         self.forget()
         self.evaluator.oracle.reader.forget()
         self.evaluator.prepare(0, x)
-        x = self.context.anchor = self.assumptions.reference = self.evaluator.space.start(x)
-        self.sampler, self.resting_at, self.context.anchored = (
-            Sampler(self.context, x, tentative),
-            None,
-            False,
-        )
+        x = self.evaluator.space.start(x)
+        self.context.anchor_sampler(x)
+        self.assumptions.release_reference(x)
+        self.sampler = Sampler(self.context, x, tentative)
+        self.resting_at = None
         self.sampler.rule.write()
 
     def begin(self, x: Tensor) -> None:
@@ -102,9 +104,8 @@ class Solver:
         self.resting_at, reader = x, self.evaluator.oracle.reader
         self.forget()
         self.evaluator.prepare(self.context.rows, x)
-        if self.options.radius is None or not self.context.anchored:
-            self.context.anchor, self.context.anchored = x, True
-        reader.due = True
+        self.context.anchor_run(x)
+        reader.read_next_call()
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
         reader.accept()
         if self.evaluator.prepare(self.context.rows, x) and math.inf > y.F:
@@ -118,6 +119,7 @@ class Solver:
                 "the loss's domain, and check the data and any prox for NaN or inf"
             )
         self.assumptions.begin(y)
+        self.context.allowances.begin(y)
         self.assumptions.check_domain(y.x)
         (multipliers.entries,) = self.evaluator.numbers(
             y.x.new_full((), multipliers.kinks + reader.entries) / self.evaluator.oracle.shards
@@ -126,11 +128,18 @@ class Solver:
         run.lead.start_afresh(self.options.L0)
         self.run, self.resting_at = run, None
 
+    def restore_run(self, record: Record) -> None:
+        self.run = Run.restored(self.context, record)
+
+    def restore_sampler(self, record: Record) -> None:
+        self.sampler = Sampler.restored(self.context, record)
+
     def advance(self, accumulated: bool = False, looping: bool = False) -> None:
         """One iteration. In a user's own loop, each may come with another closure."""
         tally = self.context.tally
         if tally.outcome is Outcome.BUDGET:  # the noise where it was cut short may yet shrink
-            tally.outcome, self.assumptions.hidden = Outcome.RUNNING, 0.0
+            tally.set_outcome(Outcome.RUNNING)
+            self.context.allowances.forget_hidden()
         if sampler := self.sampler:
             tentative = sampler.tentative
             sampler.step(accumulated)
@@ -142,14 +151,13 @@ class Solver:
             self._advance(self.run)
             if self.run and looping and not tally.iteration and self.options.may_sample:
                 # If that was one batch, the next step must find out before it fits another.
-                self.assumptions.checks_due = max(self.assumptions.checks_due, 1)
-        tally.iteration += 1
+                self.assumptions.require_checks(1)
+        tally.count_iteration()
 
     def step_on_gradients(self) -> None:
         assert self.sampler
-        self.sampler.tentative, self.sampler.watched = False, None
-        self.sampler.rule.step()
-        self.context.tally.iteration += 1
+        self.sampler.step_on_gradients()
+        self.context.tally.count_iteration()
 
     def _advance(self, run: Run) -> None:
         if memory := self.evaluator.memory:
@@ -159,7 +167,7 @@ class Solver:
         try:
             run.advance()
         except Misread:  # go on with the closure as it is written
-            self.evaluator.oracle.reader.allowed = False
+            self.evaluator.oracle.reader.disallow()
             self.begin(run.y.x)
         except Changed as change:
             self._changed(
@@ -167,7 +175,7 @@ class Solver:
             )
             # The new function gets a step of its own, unchecked: it may last no longer than this.
             if self.run:
-                self.run.lead.advance(self.run.proof.task())
+                self.run.step()
             elif self.sampler:
                 self.sampler.step(False)
         self.evaluator.raised_at.clear()
@@ -201,13 +209,14 @@ class Solver:
             with suppress(Changed):  # the next step will find it
                 polish(self.run)
         if self.run and self.context.tally.outcome is Outcome.BUDGET:
-            self.run.proof.allow_for_noise_now()
+            self.run.checks.measure_at_end_of_budget()
 
     def _changed(self, run: Run, change: Changed, at_once: bool = False) -> None:
         self.context.warn(Notice.CHANGED)
         options, assumptions = self.options, self.assumptions
-        options.optimal_value = options.radius = None
-        again, assumptions.checks_due = assumptions.checks_due > 0, AGREEMENTS
+        self.context.hints.drop_all()
+        again = assumptions.checks_due > 0
+        assumptions.require_checks(AGREEMENTS)
         # Only batches explain a loss that is no longer finite where it was.
         batches = options.stochastic == "auto" and (again or at_once or math.inf == change.F)
         if not batches or (

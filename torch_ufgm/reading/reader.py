@@ -51,6 +51,13 @@ class Reader:
     def forget(self) -> None:
         self._adopt({}, None)
 
+    def read_next_call(self) -> None:
+        self.due = True
+
+    def disallow(self) -> None:
+        """Take the closure as it is written from the next reading on."""
+        self.allowed = False
+
     def watching(self, x: Tensor) -> AbstractContextManager[Any]:
         """For one call of the closure, at x."""
         if self.due:

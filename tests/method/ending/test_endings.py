@@ -10,6 +10,7 @@ import torch.nn.functional as nnf
 
 from torch_ufgm import UFGM, UFGMWarning, nonsmooth, prox, theory
 from torch_ufgm.method.lead import TAKES_OVER
+from torch_ufgm.method.steps.base import StepResult
 
 from support.problems import SVM, Counted, parameter, said_by, solve, svm_optimum
 
@@ -295,6 +296,7 @@ def test_the_guard_alone_keeps_the_theorem(monkeypatch):
 
     def idle(step, task):
         step.evaluator.value(step.iterate.y.x)
+        return StepResult()
 
     for kind in TAKES_OVER:
         monkeypatch.setattr(kind, "advance", idle)

@@ -43,6 +43,10 @@ class PenaltyWeights(Saved):
             self.stale = False
         return changed
 
+    def require_reevaluation(self) -> None:
+        """Have the next ``adjust`` evaluate the iterates again, if there are constraints."""
+        self.stale = self.evaluator.terms.rows.constraint_count > 0
+
     def raise_as_last_resort(self) -> bool:
         """The run would give up with a constraint missed. Whether higher prices are worth a try."""
         y = self.iterate.y
@@ -54,7 +58,7 @@ class PenaltyWeights(Saved):
 
     def _in_range(self, point: Point) -> bool:
         """Whether the penalty is above its rounding, and far from overflow once it is squared."""
-        noise = point.cut.error + self.lead.assumptions.noise
+        noise = self.lead.context.allowances.of_value(point)
         return IN_NOISE * noise < point.terms.penalty < self.iterate.finfo.max**0.4
 
     def _follow(self, point: Point, lower: bool) -> None:
@@ -73,12 +77,12 @@ class PenaltyWeights(Saved):
                 if lower
                 else penalty_weight.maximum(rows.penalty_weight(place, dual))
             )
-        if lower and self.evaluator.memory:  # its cuts need not be below the new F
-            self.evaluator.memory.clear()
+        if lower:  # the cuts need not be below the new F
+            self.evaluator.drop_cuts()
 
     def _too_low(self, point: Point, accuracy: float) -> bool:
         """With high enough prices, the penalty at a point is at most twice the point's gap."""
-        summary, noise = point.terms, point.cut.error + self.lead.assumptions.noise
+        summary, noise = point.terms, self.lead.context.allowances.of_value(point)
         met = summary.violation <= self.iterate.options.max_violation
         if not self._in_range(point) or (met and summary.penalty <= self.iterate.target):
             return False

@@ -58,8 +58,7 @@ def measure_units(context: Context, y: Point) -> Point:
     probes = [each for each in probes if math.inf > each[0].F]
     rows.norms = _norms(context, y, start, probes)
     if probes and _curved(context, y, start, probes[0]):
-        context.assumptions.convex = False
-        context.warn(Notice.CURVED_EQUALITY)
+        context.assumptions.give_up_convexity(Notice.CURVED_EQUALITY)
     moved = evaluator.lengths(x, *(point.x - x for point, _ in probes))[1:]
     changes = [
         abs(point.reported - y.reported) / distance

@@ -67,6 +67,22 @@ class Progress(Saved):
         if predicted < MINOR * self.predicted:
             self.marked, self.predicted = calls, predicted
 
+    def mark(self, calls: int) -> None:
+        """Start the wait for the next gain anew."""
+        self.marked = calls
+
+    def exclude_calls(self, count: int) -> None:
+        """Leave so many calls out of the wait for the next gain."""
+        self.marked += count
+
+    def note_retry(self, calls: int) -> None:
+        self.retried = self.objective
+        self.retried_at = calls
+
+    def discard_aim(self) -> None:
+        """The accuracy that the method aimed at says nothing about the gap."""
+        self.aim = math.inf
+
     def wants_retry(self, calls: int, wait: float, target: float) -> bool:
         fresh = not self.retried_at or self.retried - self.objective > target
         return fresh and calls - self.marked > RETRY_AFTER * wait

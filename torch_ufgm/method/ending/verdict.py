@@ -8,6 +8,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ...status import Outcome
+from ..checks import Checks
+from ..lead import Lead
 from ..notices import Notice
 from ..proof.bound import Proof
 from ..saved import Record, Saved, keys
@@ -27,13 +29,14 @@ GIVEN_UP = Outcome.STALLED, Outcome.PRECISION_LIMIT
 class Ending(Saved):
     SECTION, KEYS = "ending", keys("cold blocked")
 
-    def __init__(self, proof: Proof, cold: bool) -> None:
-        self.proof, self.lead, self.iterate = proof, proof.lead, proof.iterate
-        self.context, self.evaluator, self.assumptions = (
-            proof.context,
-            proof.evaluator,
-            proof.assumptions,
-        )
+    def __init__(self, lead: Lead, proof: Proof, checks: Checks, cold: bool) -> None:
+        self.lead = lead
+        self.proof = proof
+        self.checks = checks
+        self.iterate = lead.iterate
+        self.context = lead.context
+        self.evaluator = lead.evaluator
+        self.assumptions = lead.assumptions
         self.progress = Progress(
             self.evaluator.calls, self.evaluator.calls, self.iterate.y.objective
         )
@@ -53,7 +56,7 @@ class Ending(Saved):
         # Crowded cuts can level off far from the optimum, which only a fresh start would show.
         if not stalled and (memory := self.evaluator.memory) and memory.crowded:
             guess = max(guess, 2 * self.iterate.goal)
-        return min(max(guess, self.proof.noise), self.proof.gap)
+        return min(max(guess, self.iterate.error), self.proof.gap)
 
     def duals(self) -> Tensor | None:
         """The constraints' multipliers: a certificate's, the leader's own, or its last mix's."""
@@ -72,7 +75,7 @@ class Ending(Saved):
         calls = self.evaluator.calls
         if self.proof.suffices and so_far is Outcome.CERTIFIED:
             return so_far
-        if self.proof.suffices and self.proof.survives_challenge():
+        if self.proof.suffices and self.checks.certificate_survives():
             self._weigh_target(self.estimated_gap())
             self._weigh_violation()
             return Outcome.CERTIFIED
@@ -84,13 +87,13 @@ class Ending(Saved):
 
     def _goes_on(self, calls: int) -> bool:
         report, progress, goal = self.lead.report(), self.progress, self.iterate.goal
-        gap, noise = self.proof.gap, self.proof.noise
+        gap, noise = self.proof.gap, self.iterate.error
         progress.note(calls, self.iterate.y.objective, gap, report.accuracy, goal, noise)
         provable = self.assumptions.convex and (self.proof.certifier.possible or gap < math.inf)
         if report.tangent and (provable or not report.smooth):
             progress.note_aim(calls, max(report.accuracy, self.iterate.least_eps))
         if report.busy:
-            progress.marked = calls
+            progress.mark(calls)
             return True
         if report.stuck or self._arrived(report, provable):
             return False
@@ -105,7 +108,7 @@ class Ending(Saved):
         """Whether the gradient is so small that waiting could bring neither a gain nor a proof."""
         iterate, point = self.iterate, report.point
         # Where there is a bound, other kinds of step may yet sharpen it.
-        settled = report.settled and not IN_NOISE * self.proof.noise < self.proof.gap < math.inf
+        settled = report.settled and not IN_NOISE * self.iterate.error < self.proof.gap < math.inf
         done = settled or (not provable and report.accuracy <= MINOR * iterate.goal)
         if not (done and report.tangent and iterate.feasible and self.assumptions.convex):
             return False
@@ -117,34 +120,34 @@ class Ending(Saved):
         point = self.lead.report().point
         size = max(*self.evaluator.lengths(point.x), self.iterate.scale)
         slope = self.evaluator.gradient_length(point, size / (point.gradient_norm or 1.0))
-        return slope * size > targets * max(self.iterate.goal, self.proof.noise)
+        return slope * size > targets * max(self.iterate.goal, self.iterate.error)
 
     def _retry(self, calls: int) -> None:
         """Before giving up, try what a user's ``warm_restart`` would."""
         self.duals_before_retry = self.duals()
         self.blocked = self.evaluator.failures > BLOCKED_SHARE
-        self.lead.retry(max(self.iterate.goal, IN_NOISE * self.proof.noise))
-        self.progress.retried, self.progress.retried_at = self.progress.objective, calls
+        self.lead.retry(max(self.iterate.goal, IN_NOISE * self.iterate.error))
+        self.progress.note_retry(calls)
 
     def _give_up(self) -> Outcome:
         iterate, proof = self.iterate, self.proof
-        self.assumptions.check_before_ending(iterate.y, proof.gap)
-        nearby = proof.allow_for_kinks()
+        self.checks.measure_noise()
+        nearby = self.checks.measure_kinks()
         if proof.suffices:  # the noise is less than was set aside for it
             return Outcome.RUNNING
-        blur = max(IN_NOISE * proof.noise, nearby)
+        blur = max(IN_NOISE * iterate.error, nearby)
         if self._is_blocked(max(blur, iterate.target)):
             self.context.warn(Notice.BLOCKED)
-            self.progress.aim = math.inf  # short steps told nothing about the gap
+            self.progress.discard_aim()  # short steps told nothing about the gap
         elif self.lead.report().smooth and self._on_a_slope(STEEP**2):
-            self.progress.aim = math.inf  # it has stopped on a slope, which may go a long way
+            self.progress.discard_aim()  # it has stopped on a slope, which may go a long way
         self._weigh_target(estimate := self._estimate(stalled=True))
         if not iterate.feasible:
             self.context.warn(Notice.VIOLATED)
         else:
             self._weigh_violation()
         unprovable = iterate.target < proof.gap < math.inf and iterate.target < blur
-        limited = (iterate.goal < 2 * proof.noise or unprovable) and estimate <= blur
+        limited = (iterate.goal < 2 * iterate.error or unprovable) and estimate <= blur
         return Outcome.PRECISION_LIMIT if limited else Outcome.STALLED
 
     def _is_blocked(self, negligible: float) -> bool:

@@ -1,4 +1,4 @@
-"""Is F still the same function, is it convex, and is it as exact as we think?
+"""Is F still the same function, and is it convex?
 
 Only this file answers those questions. The evaluator brings it the evidence.
 """
@@ -16,8 +16,8 @@ from ..composite import Composite
 from ..notices import Notice
 from ..saved import Record, Saved, keys
 from ..tolerances import IN_NOISE, MINOR
+from .allowances import Allowances
 from .evaluator import Evaluator
-from .noise import measure_kinks, measure_noise, steepest_neighbour
 from .point import Point
 
 NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
@@ -38,19 +38,18 @@ class Misread(Changed):
 
 
 class Assumptions(Saved):
-    SECTION, KEYS = (
-        "accuracy",
-        keys(
-            "slack noise measured hidden",
-            witness_F="reference_loss",
-            witness_level="reference_checksum",
-            witnessed="reference_moved",
-        ),
+    SECTION = "accuracy"
+    KEYS = keys(
+        witness_F="reference_loss", witness_level="reference_checksum", witnessed="reference_moved"
     )
     BELIEFS = keys("convex convex_domain", wary="checks_due")  # these outlast a run
 
-    def __init__(self, evaluator: Evaluator, warn: Callable[[Notice], None]) -> None:
-        self.evaluator, self.warn = evaluator, warn
+    def __init__(
+        self, evaluator: Evaluator, allowances: Allowances, warn: Callable[[Notice], None]
+    ) -> None:
+        self.evaluator = evaluator
+        self.allowances = allowances
+        self.warn = warn
         self.convex = True  # nothing has shown otherwise
         self.convex_domain = True  # averages of feasible points have been feasible
         self.checks_due = 0  # steps that must still check F before they begin
@@ -61,24 +60,18 @@ class Assumptions(Saved):
         return self.evaluator.space
 
     def begin(self, y: Point) -> None:
-        """What was known of the last F's values does not carry over."""
+        """Start a run at y, which becomes the reference point."""
         self._watch(y)
-        self.reference_moved = (
-            False  # the witness is no longer x₀, which is often 0, where changes hide
-        )
-        self.slack = IN_NOISE * y.cut.error  # an answer may be this far off, however small
-        self.noise = 0.0  # how far F's values are off beyond their rounding
-        self.measured = False
-        self.hidden = 0.0  # how far rounding may have lowered the value at y, as last measured
+        self.reference_moved = False  # it starts at x₀, which is often 0, where changes hide
 
     def _watch(self, y: Point) -> None:
-        """The witness is an early point, where F is checked again."""
+        """The reference is an early point, where F is checked again."""
         self.reference, self.reference_loss, self.reference_checksum = y.x, y.loss, y.terms.checksum
 
     def has_contradiction(self, target: float, aim: float) -> bool:
         """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
         harmless = MINOR * (target if self.convex else max(target, aim))
-        return self.evaluator.contradiction > max(self.slack, harmless) + 2 * self.noise
+        return self.evaluator.contradiction > self.allowances.of_contradiction(harmless)
 
     def check_before_step(self, y: Point, ended: bool) -> None:
         if self.checks_due:
@@ -95,9 +88,10 @@ class Assumptions(Saved):
 
     def _check_at(self, x: Tensor, loss: float, checksum: float) -> None:
         reader = self.evaluator.oracle.reader
-        reader.due = reader.found  # a weight can change where its term is zero
+        if reader.found:  # a weight can change where its term is zero
+            reader.read_next_call()
         again = self.evaluator.value(x)
-        same = abs(again.loss - loss) <= IN_NOISE * again.cut.error + self.slack + self.noise
+        same = abs(again.loss - loss) <= self.allowances.of_repeat(again)
         rounding = IN_NOISE * self.evaluator.oracle.precision * math.sqrt(checksum)
         if not same or abs(again.terms.checksum - checksum) > rounding:
             raise Changed(again.F)
@@ -124,39 +118,30 @@ class Assumptions(Saved):
             self.check_reference()
         if self.convex and not self.reference_moved and (suspect := evaluator.suspect):
             self.check_unchanged(suspect)  # at zero, all batches may agree
-        holds = self.convex and self.explains(evaluator.contradiction, y)
-        evaluator.contradiction, evaluator.suspect = 0.0, None
+        holds = self.convex and self.allowances.absorb(evaluator.contradiction, y)
+        evaluator.dismiss_contradiction()
         return holds
 
-    def explains(self, excess: float, y: Point) -> bool:
-        """Whether noise can be why a cut or a bound is above a value by ``excess``."""
-        if self.evaluator.clamped:
-            return False
-        y = self.evaluator.with_exact_tangent(y)
-        if not y.gradient_norm:  # a flat F shows no noise
-            y = steepest_neighbour(self.evaluator, y)
-        noise, ambiguous = measure_noise(self.evaluator, y, gap=excess)
-        noise = max(self.noise, 0.0 if ambiguous else noise)
-        if fits := excess <= self.slack + IN_NOISE * (noise + y.cut.error):
-            self.noise = max(noise, excess)
-        return fits
-
     def refute(self) -> None:
-        self.convex, constrained = False, self.evaluator.terms.rows.constraint_count
-        notice = Notice.CONSTRAINT_NOT_CONVEX if constrained else Notice.NOT_CONVEX
-        self.warn(Notice.CLAMPED if self.evaluator.clamped else notice)
+        """The closure's values and gradients contradict each other, and noise is not why."""
+        if self.evaluator.clamped:
+            self.give_up_convexity(Notice.CLAMPED)
+        elif self.evaluator.terms.rows.constraint_count:
+            self.give_up_convexity(Notice.CONSTRAINT_NOT_CONVEX)
+        else:
+            self.give_up_convexity(Notice.NOT_CONVEX)
 
-    def check_before_ending(self, y: Point, gap: float) -> None:
-        self.check_reference()
-        if self.convex:
-            noise, _ = measure_noise(self.evaluator, y, gap)
-            self.noise, self.measured = max(self.noise, noise), True
+    def give_up_convexity(self, notice: Notice) -> None:
+        self.convex = False
+        self.warn(notice)
 
-    def look_across_kinks(self, y: Point, gap: float) -> float:
-        """Allow for the terms that are flat at y. Returns their rounding, if there are any."""
-        kinks = measure_kinks(self.evaluator, y, gap)
-        self.noise, self.hidden = max(self.noise, kinks.noise), max(self.hidden, kinks.hidden)
-        return kinks.rounding
+    def require_checks(self, steps: int) -> None:
+        """Have at least so many of the next steps check that F is unchanged before they begin."""
+        self.checks_due = max(self.checks_due, steps)
+
+    def release_reference(self, x: Tensor) -> None:
+        """Stochastic steps start at x. They need no reference point, so its memory is freed."""
+        self.reference = x
 
     def seek_better_point(self, y: Point, doubt: float, step: float) -> Point:
         """Look for a point that a certificate would not survive. Returns the best one tried."""

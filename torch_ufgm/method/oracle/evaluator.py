@@ -36,9 +36,7 @@ class OutOfBudget(BaseException):
 class Reader(Protocol):
     """Recognises kinks and penalties in the closure. The oracle leaves such a penalty out of F."""
 
-    allowed: bool
-    due: bool  # the next call is read
-    changed: bool  # that reading differed from the one in force
+    changed: bool  # the last reading differed from the one in force
     space: Composite  # Ψ, with the penalty
 
     @property
@@ -46,6 +44,10 @@ class Reader(Protocol):
 
     @property
     def found(self) -> bool: ...
+
+    def read_next_call(self) -> None: ...
+
+    def disallow(self) -> None: ...
 
     def accept(self) -> None: ...
 
@@ -126,6 +128,17 @@ class Evaluator(Saved):
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
         self.failures = 0.0  # the share of recent trials that were close by, and not finite
         self.terms.forget()
+        self.drop_cuts()
+
+    def dismiss_contradiction(self) -> None:
+        """The run has looked into the contradiction, and has acted on it."""
+        self.contradiction = 0.0
+        self.suspect = None
+
+    def reset_roughness(self, roughness: float = 0.0) -> None:
+        self.roughness = roughness
+
+    def drop_cuts(self) -> None:
         if self.memory:
             self.memory.clear()
 

@@ -116,6 +116,13 @@ class Terms(Saved):
     def usable(self) -> bool:
         return self.misfits < MOST_MISFITS
 
+    def count_misfit(self, fatal: bool) -> None:
+        self.misfits += MOST_MISFITS if fatal else 1
+
+    def start_again(self) -> None:
+        self.complete = False
+        self.moved = True
+
     def distrust(self) -> None:
         self.misfits, self.terms = math.inf, []
 

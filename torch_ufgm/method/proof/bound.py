@@ -1,20 +1,18 @@
-"""The run's lower bound: when to try for a better one, how much to claim, and when to withdraw."""
+"""The run's lower bound: when to try for a better one, and whether the iterate contradicts it."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ...status import Outcome
-from ..lead import Lead
-from ..notices import Notice
-from ..oracle.assumptions import Misread
-from ..oracle.noise import NOISE_CALLS, measure_kinks, measure_noise
+from ..context import Context
+from ..iterate import Iterate
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
 from ..steps.base import Mix, Report, Task
-from ..tolerances import IN_NOISE
 from .certificate import Ball, Certifier
 
 CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
@@ -25,37 +23,41 @@ FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double 
 PENALTY_MARGIN = 1000  # F at a point that misses a constraint may be too low by this many penalties
 NEAR = 16  # targets. From this accuracy on, a proof may be at hand
 SCALE_DOWN_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
-UNMEASURED = 1 / 16  # until the noise is measured, this share of the gap is set aside for it
+
+
+class Findings(NamedTuple):
+    """What the objective at y says against the lower bounds. The run decides what follows."""
+
+    optimal_value_is_wrong: bool = False  # the objective is clearly below the user's value
+    excess: float = 0.0  # of the cuts' bound over the objective, if the allowances do not cover it
 
 
 class Proof(Saved):
+    """The best lower bound so far. It may call the closure, but changes only its own state."""
+
     SECTION = "proof"
     KEYS = keys("begun tried_at probed_at", bound="best")
 
-    def __init__(self, lead: Lead) -> None:
-        self.lead, self.iterate, self.context = lead, lead.iterate, lead.context
-        self.evaluator = self.context.evaluator
-        self.certifier = Certifier(self.evaluator, self.iterate.y.x)
-        self.assumptions, self.options = self.context.assumptions, self.context.options
+    def __init__(self, context: Context, iterate: Iterate) -> None:
+        self.context = context
+        self.iterate = iterate
+        self.evaluator = context.evaluator
+        self.assumptions = context.assumptions
+        self.allowances = context.allowances
+        self.hints = context.hints
+        self.certifier = Certifier(self.evaluator, iterate.y.x)
         self.best = -math.inf  # allows for rounding, but not for noise
         self.duals: Tensor | None = None  # the constraints' multipliers that give that bound
-        self.tried_at = self.probed_at = self.begun = self.evaluator.calls
-
-    @property
-    def noise(self) -> float:
-        """How far the objective's value at y may be off."""
-        return max(self.iterate.y.cut.error, self.assumptions.hidden) + self.assumptions.noise
+        self.begun = self.evaluator.calls  # the count of calls at the start of the run
+        self.tried_at = self.begun  # that count at the last bound from a mix of cuts
+        self.probed_at = self.begun  # that count after the last probes
 
     @property
     def lower_bound(self) -> float:
-        y, noise, given = self.iterate.y, self.assumptions.noise, self.options.optimal_value
+        y = self.iterate.y
         if math.isnan(y.psi) or not self.assumptions.convex:
             return -math.inf
-        bound = self.best - 2 * noise  # it may have raised the cuts, and lowered the value at y
-        if not self.assumptions.measured:
-            bound -= UNMEASURED * abs(y.objective - bound)
-        bound = bound if given is None else max(bound, given - noise)
-        return min(bound - self.assumptions.hidden, y.objective - y.cut.error - noise)
+        return self.allowances.lowered(self.best, self.hints.optimal_value, y)
 
     @property
     def gap(self) -> float:
@@ -64,109 +66,50 @@ class Proof(Saved):
 
     @property
     def suffices(self) -> bool:
+        """Whether the gap is within the target, at a point that meets the constraints."""
         iterate = self.iterate
-        # An objective far below the bound has been bought with a violation.
-        bought = self.best - iterate.y.objective > iterate.target + 2 * self.noise
-        return self.gap <= iterate.target and iterate.feasible and not bought
+        # A point that violates a constraint slightly can still lie far below the optimum.
+        below_optimum = self.best - iterate.y.objective > iterate.target + 2 * iterate.error
+        return self.gap <= iterate.target and iterate.feasible and not below_optimum
 
-    def task(self) -> Task:
-        report, target, space = self.lead.report(), self.iterate.target, self.evaluator.space
+    def task(self, report: Report) -> Task:
+        """What the proof asks of the next step, given the leader's last report."""
+        target = self.iterate.target
+        space = self.evaluator.space
         proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
         if proving and report.tangent and report.accuracy <= SCALE_DOWN_FROM * target:
             space = self.certifier.scaled_down(self.iterate.y, target)
         return Task(self.gap, space)
 
-    def improve(self) -> None:
-        report, y, radius = self.lead.report(), self.iterate.y, self.options.radius
-        if math.isnan(y.psi):
-            self.context.warn(Notice.NO_VALUE)
+    def improve(self, report: Report) -> None:
+        """Try for a higher bound from the leader's report, if a try is due. Ψ must have a value."""
+        if not self.assumptions.convex:
             return
-        target = max(self.iterate.target, self.noise)
+        target = max(self.iterate.target, self.iterate.error)
+        radius = self.hints.radius
         ball = None if radius is None else (self.context.anchor, radius)
-        if self.assumptions.convex and report.tangent:
+        if report.tangent:
             self._from_tangent(report, target, ball)
-        elif self.assumptions.convex and report.mix:
+        elif report.mix:
             self._from_mix(report.mix, target, ball)
-        self.check(y)
 
-    def survives_challenge(self) -> bool:
-        """Before it is called a certificate: measure the noise, and look for a better point."""
+    def findings(self) -> Findings:
+        """Compare the objective at y with the bounds, neither of which may lie above it."""
+        if not self.iterate.feasible:  # an infeasible point can lie below the optimum
+            return Findings()
         y = self.iterate.y
-        self.assumptions.check_before_ending(y, self.gap)
-        if self.suffices and self.options.optimal_value is None:
-            doubt = max(self.gap, self.iterate.target / 2)  # a smaller gain could pass for noise
-            self.iterate.offer(
-                self.assumptions.seek_better_point(y, doubt, 1 / self.lead.report().L)
-            )
-            if self.certifier.unpenalised:
-                self.assumptions.probe_far_away(y, self.iterate.scale)
-            self.check(y)
-        self.allow_for_kinks()
-        return self.suffices
-
-    def allow_for_kinks(self) -> float:
-        """A gap rests on the value at y, as well as on the bound. Returns the rounding nearby."""
-        gap = self.gap
-        return self.assumptions.look_across_kinks(self.iterate.y, gap) if gap < math.inf else 0.0
-
-    def allow_for_noise_now(self) -> None:
-        """The same for a run that is cut short. All that it finds counts only at this y."""
-        y, gap, assumptions = self.iterate.y, self.gap, self.assumptions
-        if not gap < math.inf:
-            return
-        # Values too coarse to measure with the full allowance of calls support no gap at all.
-        ample = self.evaluator.oracle.limit - self.evaluator.calls >= NOISE_CALLS
-        known, cut_short = assumptions.hidden, math.inf if ample else 0.0
-        assumptions.hidden = max(known, cut_short)
-        noise, _ = measure_noise(self.evaluator, y, gap)
-        assumptions.hidden = max(known, cut_short, 2 * noise)
-        kinks = measure_kinks(self.evaluator, y, gap)
-        assumptions.hidden = max(known, 2 * max(noise, kinks.noise) + kinks.hidden)
-
-    def check(self, before: Point) -> None:
-        """Hold the calls made since y was ``before`` against the assumptions and the bounds."""
-        options, assumptions, target = self.options, self.assumptions, self.iterate.target
-        if not assumptions.review(before, self.iterate.y, target, self.lead.report().accuracy):
-            self._contradicted(before)
-        y = self.iterate.y
-        if not self.iterate.feasible:  # its objective may be below the optimal value
-            return
         highest = y.objective + PENALTY_MARGIN * y.terms.penalty
-        ceiling = highest + IN_NOISE * self.noise + assumptions.slack + target
-        if options.optimal_value is not None and options.optimal_value > ceiling:
-            self.context.warn(Notice.WRONG_VALUE)
-            options.optimal_value = None
+        given = self.hints.optimal_value
+        value_is_wrong = (
+            given is not None and given > self.allowances.raised(highest, y) + self.iterate.target
+        )
         excess = self.best - highest
-        if not (assumptions.convex and excess > self.noise + assumptions.noise):
-            return
-        assumptions.check_reference()
-        if not assumptions.explains(excess, y):
-            self.best = -math.inf
-            if options.radius is None or self.evaluator.terms.terms:
-                self._contradicted(y)
-            else:
-                self.context.warn(Notice.WRONG_RADIUS)
-                options.radius = None
+        bound_is_too_high = self.assumptions.convex and excess > self.allowances.of_gap(y)
+        return Findings(value_is_wrong, excess if bound_is_too_high else 0.0)
 
-    def doubt_multipliers(self, for_good: bool) -> None:
-        """Drop all that was built on them."""
+    def withdraw(self) -> None:
+        """Give up the bound, because something that it rests on has turned out false."""
         self.best = -math.inf
-        if for_good:
-            self.assumptions.check_reference()  # a term may have been added
-            self.evaluator.contradiction, self.evaluator.suspect = 0.0, None
-            self.lead.stop_smoothing()
-        elif self.evaluator.memory:
-            self.evaluator.memory.clear()
-
-    def _contradicted(self, before: Point) -> None:
-        """Multipliers and a reading assume more than convexity, so they take the blame first."""
-        if self.evaluator.terms.terms and self.assumptions.convex:
-            self.doubt_multipliers(for_good=True)
-        elif self.assumptions.convex and self.evaluator.oracle.reader.found:
-            raise Misread(before.F)
-        elif self.assumptions.convex:
-            self.assumptions.refute()
-        self.lead.drop_cuts(before if before.smoothed_F == before.F else self.iterate.y)
 
     def _raise_to(self, bound: float, duals: Tensor | None) -> None:
         if bound > self.best:

@@ -13,7 +13,7 @@ from ..context import Context
 from ..iterate import Iterate
 from ..oracle.point import Cut, Point
 from ..oracle.terms import Mode
-from ..saved import Saved
+from ..saved import Saved, keys
 
 Part = TypeVar("Part")
 
@@ -70,14 +70,34 @@ class Task(NamedTuple):
     space: Composite  # the Ψ to minimise with: near the end, one whose minimiser gives a bound
 
 
-class Workspace:
+class StepResult(NamedTuple):
+    """What one ``advance`` tells the rest of the run."""
+
+    reason: Reason = Reason.NONE  # why another kind of step might follow
+    misfit: bool = False  # smoothed values did not fit their gradients, so the cuts may be false
+
+
+class Workspace(Saved):
     """What the kinds of step in one run have in common."""
 
-    def __init__(self, context: Context, iterate: Iterate, rows: int) -> None:
-        self.context, self.iterate = context, iterate
+    SECTION = "descent"
+    KEYS = keys("begun leader")
+
+    def __init__(self, context: Context, iterate: Iterate, rows: int, leader: str) -> None:
+        self.context = context
+        self.iterate = iterate
         self.rows = rows  # of the memory, which steps may use
-        self.begun = context.evaluator.calls
+        self.leader = leader  # the ``NAME`` of the kind of step that leads
+        self.begun = context.evaluator.calls  # the count of calls at the start of the run
         self._parts: dict[Any, Any] = {}
+
+    @property
+    def age(self) -> int:
+        """The closure calls that this run has made."""
+        return self.context.evaluator.calls - self.begun
+
+    def set_leader(self, name: str) -> None:
+        self.leader = name
 
     def shared(self, build: Callable[[Workspace], Part]) -> Part:
         """A part that several kinds use, built once."""
@@ -94,7 +114,11 @@ class Step(Saved):
     def __init__(self, workspace: Workspace) -> None:
         self.workspace, self.iterate, self.context = workspace, workspace.iterate, workspace.context
         self.evaluator, self.assumptions = self.context.evaluator, self.context.assumptions
-        self.leads = False
+        self.allowances = self.context.allowances
+
+    @property
+    def leads(self) -> bool:
+        return self.workspace.leader == self.NAME
 
     def suits(self, reason: Reason, before: Report) -> bool:
         """Whether it can take the lead from the step that reports this."""
@@ -103,8 +127,8 @@ class Step(Saved):
     def start(self, before: Report) -> None:
         """Take the lead at y."""
 
-    def advance(self, task: Task) -> Reason:
-        """Spend a few calls. Returns why another kind of step might follow."""
+    def advance(self, task: Task) -> StepResult:
+        """Spend a few calls, and offer the best point that they found to y."""
         raise NotImplementedError
 
     def report(self) -> Report:

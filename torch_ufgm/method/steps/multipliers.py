@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 
 from ..oracle.memory import ROOM
-from ..oracle.terms import MOST_MISFITS, Mode
+from ..oracle.terms import Mode
 from ..saved import keys
-from .base import Reason, Report, Workspace
+from .base import Reason, Report, StepResult, Task, Workspace
 from .quasi_newton.search import ROUGH
 from .quasi_newton.step import UNDERSTATEMENT, QuasiNewtonStep
 
@@ -39,6 +39,7 @@ class MultiplierStep(QuasiNewtonStep):
         self.steps = 0  # in this round
         self.first_gradient = self.first_linearisation_error = math.inf
         self.setbacks = 0
+        self.found_misfit = False  # in the turn that is under way
 
     def suits(self, reason: Reason, before: Report) -> bool:
         terms, allowed = self.terms, self.context.options.smoothing
@@ -48,9 +49,19 @@ class MultiplierStep(QuasiNewtonStep):
         return super().suits(reason, before) and allowed and terms.usable and needed
 
     def start(self, before: Report) -> None:
-        self.evaluator.roughness = 0.0
+        self.evaluator.reset_roughness()
         self.search.start(self.iterate.y, before.L, self.MODE)
         self.begun, self.setbacks, self.terms.moved = self.evaluator.calls, 0, True
+
+    def advance(self, task: Task) -> StepResult:
+        self.found_misfit = False
+        reason = super().advance(task).reason
+        return StepResult(reason, self.found_misfit)
+
+    def _note_misfit(self, fatal: bool) -> None:
+        """The count rises at once, because the calls that follow in this turn depend on it."""
+        self.found_misfit = True
+        self.terms.count_misfit(fatal)
 
     def report(self) -> Report:
         report = super().report()
@@ -65,7 +76,7 @@ class MultiplierStep(QuasiNewtonStep):
 
     def penalty_weights_changed(self) -> None:
         search = self.search
-        search.point = self.evaluator.value(search.point.x, mode=self.MODE)
+        search.reevaluate(self.evaluator.value(search.point.x, mode=self.MODE))
         self.iterate.offer(search.point)
 
     def _cuts_suffice(self) -> bool:
@@ -87,7 +98,7 @@ class MultiplierStep(QuasiNewtonStep):
         if self.terms.moved:
             point = self.evaluator.value(search.point.x, remember=True, mode=self.MODE)
             if point.terms.faults or math.inf == point.F:
-                self.terms.misfits = MOST_MISFITS
+                self._note_misfit(fatal=True)
                 return False
             search.point, self.terms.moved, self.steps = point, False, 0
             self.first_gradient, self.first_linearisation_error = (
@@ -100,22 +111,22 @@ class MultiplierStep(QuasiNewtonStep):
         """End the round if it is done. False once the cuts should take over."""
         search, evaluator = self.search, self.evaluator
         self.steps += 1
-        tolerance = self.assumptions.slack + NEGLIGIBLE * self.iterate.target
+        tolerance = self.allowances.slack + NEGLIGIBLE * self.iterate.target
         if self.assumptions.convex and search.misfit > max(
             MISFIT * search.predicted_decrease if moved else 0.0, tolerance
         ):
             # A gradient that was rescaled by hand misses by more, and its cuts are false.
             summary = search.point.terms
-            self.terms.misfits += (
-                1
-                if search.misfit <= NESTED * (summary.linearisation_error + summary.proximal_term)
-                else MOST_MISFITS
+            explained = search.misfit <= NESTED * (
+                summary.linearisation_error + summary.proximal_term
             )
+            self._note_misfit(fatal=not explained)
             return self.terms.usable and self._next_round(2.0)
         if not moved or (evaluator.roughness > ROUGH and self.assumptions.convex):
             if self._cuts_suffice():
                 return False
-            self.setbacks, evaluator.roughness = self.setbacks + 1, ROUGH / 2
+            self.setbacks += 1
+            evaluator.reset_roughness(ROUGH / 2)
             return self.setbacks <= MOST_SETBACKS and self._next_round(0.5)
         small = search.predicted_decrease <= SMALL_GAIN * search.point.terms.proximal_term
         if small and self._gradient() <= SMALL_GRADIENT * self.first_gradient:

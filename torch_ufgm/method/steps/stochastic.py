@@ -130,6 +130,9 @@ class Stochastic:
     def point(self) -> Tensor:
         return self.y.lerp(self.v, self.toward)
 
+    def note_loss(self, loss: Tensor) -> None:
+        self.loss = loss
+
     def step(self) -> Number:
         """On the gradients that the parameters have. Returns their squared length."""
         gradients, k = self.parameters.gradients(), self.steps + 1

@@ -18,7 +18,7 @@ from ...oracle.point import Point
 from ...oracle.terms import Mode
 from ...saved import Record, keys
 from ...tolerances import MINOR, MOST_UNKNOWNS
-from ..base import Reason, Report, Step, Tangent, Task, Workspace
+from ..base import Reason, Report, Step, StepResult, Tangent, Task, Workspace
 from .model import Model, ModelSolver, Piece, Solution
 from .probes import Derivatives, nudges, probe_points
 
@@ -172,10 +172,10 @@ class NewtonStep(Step):
         self.room = (0.5 / crowding).to(self.diagonal)
         self.diagonal = curvature.reciprocal().nan_to_num(posinf=1 / self.L).to(self.diagonal)
 
-    def advance(self, task: Task) -> Reason:
+    def advance(self, task: Task) -> StepResult:
         assert self.base
         if self.calm >= CALM or not (self._sound(self.base.point) and self.assumptions.convex):
-            return Reason.START
+            return StepResult(Reason.START)
         if self.model is None:
             self.model, self.trials = (
                 Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
@@ -184,7 +184,7 @@ class NewtonStep(Step):
         space = task.space if self.uses_scaled_down else self.space
         goes_on = self._trial(space) if self.model.complete else self._probe()
         self._hold(self.base.alpha)
-        return Reason.NONE if goes_on else Reason.START
+        return StepResult(Reason.NONE if goes_on else Reason.START)
 
     def _wide(self, x: Tensor) -> Tensor:
         return x.to(widest(x))
@@ -319,7 +319,7 @@ class NewtonStep(Step):
             + penalty
             - self._values(trial.r, base.weight, penalty_weight)[1]
         )
-        rounding = base.point.cut.error + trial.point.cut.error + 2 * self.assumptions.noise
+        rounding = self.allowances.of_difference(base.point, trial.point)
         negligible = max(MINOR * goal, rounding)
         if max(abs(predicted), abs(gain)) > negligible and abs(gain - predicted) > negligible:
             slope_change = self._wide(trial.point.cut.slope) - problem.gradient

@@ -12,7 +12,8 @@ from torch import Tensor
 from ...oracle.evaluator import OutOfBudget
 from ...oracle.point import Cut, Point
 from ...saved import Record, keys, values_by_attribute, values_by_key
-from ..base import Mix, Reason, Report, Step, Task, Workspace
+from ..base import Mix, Reason, Report, Step, StepResult, Task, Workspace
+from .current import CurrentEpoch
 from .line_search import MAX_BACKTRACKS, LineSearch
 from .restarts import SHRINK, Adaptive, halving
 from .step import Epoch
@@ -26,8 +27,9 @@ EPOCH = keys("eps L A travelled steps")
 class PaperStep(Step):
     NAME, SECTION, KEYS = "paper", "epochs", keys("L0 monotone")
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, current: CurrentEpoch) -> None:
         super().__init__(workspace)
+        self.current = current
         self.options, self.space = self.context.options, self.evaluator.space
         self.line_search = LineSearch(self.evaluator, True, self.iterate.scale)
         self.restarts, self.L0 = Adaptive(self.iterate.y.objective), 1.0
@@ -42,7 +44,7 @@ class PaperStep(Step):
         return self.options.restart and self._steering_value() is None
 
     def report(self) -> Report:
-        epoch, last, mix = self.iterate.epoch, self.stepped, None
+        epoch, last, mix = self.current.epoch, self.stepped, None
         if last and last.A:
             mix = Mix(last.model, last.y, last.eps, max(last.A, self.restarts.weight))
         distance = math.sqrt((last or epoch).travelled)
@@ -65,37 +67,45 @@ class PaperStep(Step):
         else:  # what that trial would gain if L were right
             stride = self.space.divergence(y.x, self.space.mirror(y.x, y.cut.slope, 1 / L))
             eps = max(L * self.evaluator.numbers(stride)[0], iterate.least_eps)
-        iterate.epoch, self.restarts, self.comeback = Epoch.at(y, eps, L), Adaptive(y.objective), 0
+        self.current.set(Epoch.at(y, eps, L))
+        self.restarts = Adaptive(y.objective)
+        self.comeback = 0
 
     def start(self, before: Report) -> None:
         """Go on where the last epoch left off, unless y has since come much closer."""
         iterate, begun = self.iterate, self.workspace.begun
-        eps, y = iterate.epoch.eps, self.evaluator.with_exact_tangent(iterate.y)
+        eps, y = self.current.epoch.eps, self.evaluator.with_exact_tangent(iterate.y)
         if not (before.smooth and self.restarts.start - y.objective < eps / 2):
             eps = max(min(eps, before.likely_gap), iterate.least_eps)
         self.comeback = begun + COMEBACK * (self.evaluator.calls - begun)
-        iterate.resume(y, eps)
+        self.current.resume(y, eps)
         self.restarts = Adaptive(y.objective, self.restarts.weight, self.restarts.steps)
 
-    def advance(self, task: Task) -> Reason:
-        iterate, tally, last = self.iterate, self.context.tally, self.iterate.epoch
-        self.stepped, self.stuck = None, False
+    def advance(self, task: Task) -> StepResult:
+        last = self.current.epoch
+        self.stepped = None
+        self.stuck = False
         epoch, rejected = self.line_search.step(last, self.has_contradiction)
         if self.monotone and last.y.objective < epoch.y.objective:
             epoch = epoch.offered(last.y)
-        iterate.epoch = epoch
+        self.current.set(epoch)
         if epoch.steps > last.steps:
-            iterate.epoch = self._following(epoch, task.gap)
-        tally.backtracks += rejected
-        tally.restarts += iterate.epoch.steps < epoch.steps
-        self.stepped, self.stuck = epoch, rejected == MAX_BACKTRACKS
+            self.current.set(self._following(epoch, task.gap))
+        self.context.tally.count_backtracks(rejected)
+        if self.current.epoch.steps < epoch.steps:
+            self.context.tally.count_restart()
+        self.stepped = epoch
+        self.stuck = rejected == MAX_BACKTRACKS
+        return StepResult(self._reason_to_hand_over())
+
+    def _reason_to_hand_over(self) -> Reason:
         if self.stuck or self.evaluator.calls < self.comeback:
             return Reason.NONE
         if not self.assumptions.convex:
             return Reason.NONCONVEX
         if self._crowded():
             return Reason.KINKS
-        smooth = self.evaluator.roughness < SMOOTH and not iterate.epoch.A
+        smooth = self.evaluator.roughness < SMOOTH and not self.current.epoch.A
         return Reason.SMOOTH if smooth else Reason.NONE
 
     def stalled(self) -> Reason:
@@ -103,23 +113,32 @@ class PaperStep(Step):
 
     def penalty_weights_changed(self) -> None:
         y = self.iterate.y
-        self.iterate.resume(y, max(self.iterate.epoch.eps, y.terms.penalty / SHRINK))
+        self.current.resume(y, max(self.current.epoch.eps, y.terms.penalty / SHRINK))
         self.restarts, self.stepped = Adaptive(y.objective), None
 
     def stop(self) -> None:
-        self.iterate.resume(self.iterate.y)
+        self.current.resume(self.iterate.y)
         self.stepped, self.stuck = None, False
+
+    def forbid_rises(self) -> None:
+        """Keep y from rising in any later step."""
+        self.monotone = True
+
+    @property
+    def has_averaged(self) -> bool:
+        """Whether this epoch has taken a step, so that its next points will be averages."""
+        return bool(self.current.epoch.A)
 
     def restart(self, y: Point | None = None) -> None:
         """End the epoch before its time. With y, end the last step's epoch there."""
-        epoch = replace(self.stepped or self.iterate.epoch, y=y) if y else self.iterate.epoch
+        epoch = replace(self.stepped or self.current.epoch, y=y) if y else self.current.epoch
         shrinks = self.options.restart and epoch.A
         eps = self.restarts.anew(epoch, self.iterate.least_eps).eps if shrinks else epoch.eps
-        self.iterate.epoch = Epoch.at(epoch.y, eps, epoch.L)
+        self.current.set(Epoch.at(epoch.y, eps, epoch.L))
 
     def prox_steps(self, L: float, accuracy: float) -> Iterator[tuple[Tensor, Tensor]]:
         """Ever shorter mirror steps from y, each with a subgradient of Ψ at its end."""
-        epoch, y = self.iterate.epoch, self.iterate.y
+        epoch, y = self.current.epoch, self.iterate.y
         a, tried = max(epoch.A, self.restarts.weight, 1 / L), 0
         while True:
             # Without a memory, the epoch's mean cut suits a nonsmooth F, the tangent a smooth one.
@@ -131,19 +150,21 @@ class PaperStep(Step):
             a, tried = a / 4, tried + 1
 
     def resume_at(self, y: Point) -> None:
-        self.iterate.resume(y)
-        self.restarts.start = y.objective
+        self.current.resume(y)
+        self.restarts.move_start(y.objective)
 
     @contextmanager
     def undone_on_error(self) -> Iterator[None]:
         """If the closure raises, y stays where it was."""
-        before = self.iterate.epoch, replace(self.restarts)
+        epoch = self.current.epoch
+        restarts = replace(self.restarts)
         try:
             yield
         except OutOfBudget:
             raise
         except BaseException:
-            self.iterate.epoch, self.restarts = before
+            self.current.set(epoch)
+            self.restarts = restarts
             raise
 
     def _crowded(self) -> bool:
@@ -161,12 +182,12 @@ class PaperStep(Step):
     def _steering_value(self) -> float | None:
         """The optimal value, if it steers the restarts as in Algorithm 2."""
         steers = not self.line_search.remembers and not math.isnan(self.iterate.y.psi)
-        return self.options.optimal_value if steers else None
+        return self.context.hints.optimal_value if steers else None
 
     def save(self, record: Record) -> None:
         super().save(record)
         self.restarts.save(record)
-        epoch = self.iterate.epoch
+        epoch = self.current.epoch
         record.numbers["descent"]["comeback"] = self.comeback
         # The memory knows points by their identity.
         extra = {"model": epoch.model.numbers(), "v_is_y": epoch.v is epoch.y.x}
@@ -179,10 +200,9 @@ class PaperStep(Step):
         self.restarts.load(record)
         self.comeback = record.numbers["descent"].get("comeback", 0)
         saved, vectors, y = record.numbers["epoch"], record.vectors, self.iterate.y
-        self.iterate.epoch = Epoch.at(y, saved["eps"], saved["L"])
+        self.current.set(Epoch.at(y, saved["eps"], saved["L"]))
         if self.leads and saved["A"]:
             v = y.x if saved.get("v_is_y") else vectors["v"]
             model = Cut.restored(saved["model"], vectors["model"])
-            self.iterate.epoch = Epoch(
-                vectors["origin"], y, v, model, **values_by_attribute(saved, EPOCH)
-            )
+            numbers = values_by_attribute(saved, EPOCH)
+            self.current.set(Epoch(vectors["origin"], y, v, model, **numbers))

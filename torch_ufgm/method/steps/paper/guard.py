@@ -39,6 +39,10 @@ class Guard(Saved):
         memory.confine(len(memory.rows) - 1)
         return cls(LineSearch(evaluator, False, scale), memory.rows[-1].zero_())
 
+    def restart(self) -> None:
+        """Start again from x₀, because F has changed."""
+        self.A = 0.0
+
     def take_share(self, anchor: Tensor, y: Point, eps: float, begun: int) -> Point:
         """The better of y and the point after a step, if one is due."""
         evaluator, space = self.line_search.evaluator, self.line_search.space

@@ -65,6 +65,10 @@ class Adaptive(Saved):
         self.early_A = 0.0
         return Epoch.at(epoch.y, eps, epoch.L)
 
+    def move_start(self, objective: float) -> None:
+        """The epoch has been started again, at a point with this objective."""
+        self.start = objective
+
     def _gain(self, epoch: Epoch) -> float:
         gain = self.start - epoch.y.objective
         # Without Ψ's value, the distance covered tells what a prox step would have gained.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ....tensors.arrays import on_device
 from ...composite import Composite
+from ...oracle.allowances import Allowances
 from ...oracle.evaluator import Answer, Evaluator
 from ...oracle.point import Point
 from ...oracle.terms import Mode
@@ -51,8 +52,10 @@ class Search(Saved):
     point: Point  # the iterate, while it is running
     diagonal: Tensor  # the inverse Hessian that the pairs correct
 
-    def __init__(self, evaluator: Evaluator, pairs: Pairs) -> None:
-        self.evaluator, self.pairs = evaluator, pairs
+    def __init__(self, evaluator: Evaluator, allowances: Allowances, pairs: Pairs) -> None:
+        self.evaluator = evaluator
+        self.allowances = allowances
+        self.pairs = pairs
         self.running = False
         self.stretch = 1.0  # of the next step
         self.predicted_decrease = math.inf  # the gain that the last step promised
@@ -92,6 +95,10 @@ class Search(Saved):
         self.running = False
         self.pairs.clear()
 
+    def reevaluate(self, point: Point) -> None:
+        """F has changed, and ``point`` is a new call at the iterate. The pairs are kept."""
+        self.point = point
+
     def stiffen(self, factor: float) -> None:
         """F's curvature has been multiplied by about ``factor``."""
         S, Y = self.pairs.vectors
@@ -99,7 +106,7 @@ class Search(Saved):
         Y *= math.sqrt(factor)
         self.diagonal = self.diagonal / factor
 
-    def step(self, space: Composite, noise: float, project: bool, mode: Mode) -> bool:
+    def step(self, space: Composite, project: bool, mode: Mode) -> bool:
         """One step on F and ``space``'s Ψ; False if there is none to be had.
 
         With ``project``, shortened steps are put back in the domain, which may not be convex.
@@ -124,10 +131,8 @@ class Search(Saved):
             predicted, bend = -(start_slope + along), t * t * bend
             if math.inf > point.F and not predicted > 0:
                 return False
-            change, rounding = (
-                point.smoothed_F - base.smoothed_F,
-                point.cut.error + base.cut.error + 2 * noise,
-            )
+            change = point.smoothed_F - base.smoothed_F
+            rounding = self.allowances.of_difference(point, base)
             if math.inf > point.F:
                 misfit = max(start_slope - change, change - end_slope) - rounding
                 self.misfit = max(self.misfit, math.inf if point.terms.faults else misfit)
@@ -150,7 +155,7 @@ class Search(Saved):
                 )
                 return True
             share = _shorter(predicted, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            at_the_bottom = not self.stride and predicted <= 2 * (base.cut.error + noise)
+            at_the_bottom = not self.stride and predicted <= 2 * self.allowances.of_value(base)
             if (
                 at_the_bottom
                 or share < AT_A_KINK

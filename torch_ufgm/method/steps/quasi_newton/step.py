@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...oracle.terms import Mode
 from ...saved import Record
-from ..base import Reason, Report, Step, Tangent, Task, Workspace
+from ..base import Reason, Report, Step, StepResult, Tangent, Task, Workspace
 from .pairs import Pairs
 from .search import ROUGH, Search, room_for_pairs
 
@@ -16,7 +16,11 @@ def _search(workspace: Workspace) -> Search | None:
     evaluator, rows = workspace.context.evaluator, workspace.rows
     if not (evaluator.memory and rows and (count := room_for_pairs(rows, evaluator.space))):
         return None
-    return Search(evaluator, Pairs(evaluator.memory, rows, count, evaluator.oracle))
+    return Search(
+        evaluator,
+        workspace.context.allowances,
+        Pairs(evaluator.memory, rows, count, evaluator.oracle),
+    )
 
 
 class QuasiNewtonStep(Step):
@@ -36,25 +40,25 @@ class QuasiNewtonStep(Step):
         return self._search is not None
 
     def start(self, before: Report) -> None:
-        self.evaluator.roughness = 0.0
+        self.evaluator.reset_roughness()
         # Beside a memory L can be far too small, and the accuracy tells what a step should gain.
         y, L = self.iterate.y, before.L
         L = max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * before.accuracy))
         self.search.start(y, L, self.MODE)
 
-    def advance(self, task: Task) -> Reason:
+    def advance(self, task: Task) -> StepResult:
         search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
         goes_on = self.before_turn()
         while goes_on and self.evaluator.calls < end:
             project = not assumptions.convex_domain
-            moved = search.step(task.space, assumptions.noise, project, self.MODE)
+            moved = search.step(task.space, project, self.MODE)
             if moved and not search.point.terms.faults:
-                self.context.tally.backtracks += search.rejected
+                self.context.tally.count_backtracks(search.rejected)
                 self.iterate.offer(search.point)
             goes_on = self.after_step(moved)
             if assumptions.convex and self.has_contradiction():
                 break
-        return Reason.NONE if goes_on else Reason.ROUGH
+        return StepResult(Reason.NONE if goes_on else Reason.ROUGH)
 
     def before_turn(self) -> bool:
         return True
@@ -73,7 +77,7 @@ class QuasiNewtonStep(Step):
         self.search.start(self.iterate.y, self.search.L, self.MODE)
 
     def penalty_weights_changed(self) -> None:
-        self.search.point = self.evaluator.value(self.search.point.x)
+        self.search.reevaluate(self.evaluator.value(self.search.point.x))
 
     def stop(self) -> None:
         self.search.stop()

@@ -1,0 +1,118 @@
+"""Tests a run's assumptions against its calls, and withdraws whatever a contradiction refutes.
+
+For a convex F no cut lies above a value, and no lower bound lies above the objective. If one does,
+and neither noise nor a change of F explains it, the strongest assumption in use is given up:
+
+1. the multipliers of the named kinks, or else
+2. what was recognised in the closure, or else
+3. convexity itself.
+
+A bound that used the user's ``radius``, and no multipliers, refutes the radius instead.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .lead import Lead
+from .notices import Notice
+from .oracle.assumptions import Misread
+from .oracle.point import Point
+from .proof.bound import Proof
+
+
+class Checks:
+    """The part of a run that acts on the findings of the proof and of the assumptions."""
+
+    def __init__(self, lead: Lead, proof: Proof) -> None:
+        self.lead = lead
+        self.proof = proof
+        self.iterate = lead.iterate
+        self.context = lead.context
+        self.evaluator = self.context.evaluator
+        self.assumptions = self.context.assumptions
+        self.allowances = self.context.allowances
+        self.hints = self.context.hints
+
+    def review(self, before: Point) -> None:
+        """Hold the calls made since y was ``before`` against the assumptions and the bounds."""
+        accuracy = self.lead.report().accuracy
+        if not self.assumptions.review(before, self.iterate.y, self.iterate.target, accuracy):
+            self._give_up_an_assumption(before)
+        findings = self.proof.findings()
+        if findings.optimal_value_is_wrong:
+            self.context.warn(Notice.WRONG_VALUE)
+            self.hints.drop_optimal_value()
+        if findings.excess:
+            self._resolve_excess(findings.excess)
+
+    def after_misfit(self) -> None:
+        """Smoothed values did not fit their gradients: drop all that was built on them."""
+        if self.evaluator.terms.usable:
+            self.proof.withdraw()
+            self.evaluator.drop_cuts()
+        else:
+            self._give_up_multipliers()
+
+    def certificate_survives(self) -> bool:
+        """Measure the noise and look for a better point. Returns whether the proof still holds."""
+        y = self.iterate.y
+        self.measure_noise()
+        if self.proof.suffices and self.hints.optimal_value is None:
+            # A gain below half the target could pass for noise.
+            gain = max(self.proof.gap, self.iterate.target / 2)
+            step = 1 / self.lead.report().L
+            self.iterate.offer(self.assumptions.seek_better_point(y, gain, step))
+            if self.proof.certifier.unpenalised:
+                self.assumptions.probe_far_away(y, self.iterate.scale)
+            self.review(y)
+        self.measure_kinks()
+        return self.proof.suffices
+
+    def measure_noise(self) -> None:
+        """Before a run ends: check that F is unchanged, and measure the noise in its values."""
+        self.assumptions.check_reference()
+        if self.assumptions.convex:
+            self.allowances.measure_noise(self.iterate.y, self.proof.gap)
+
+    def measure_kinks(self) -> float:
+        """A gap rests on the value at y, which kinks may lower. Returns the rounding nearby."""
+        gap = self.proof.gap
+        return self.allowances.measure_kinks(self.iterate.y, gap) if gap < math.inf else 0.0
+
+    def measure_at_end_of_budget(self) -> None:
+        """Make both measurements for a run that is cut short, if it has a gap to report."""
+        gap = self.proof.gap
+        if gap < math.inf:
+            self.allowances.measure_at_end_of_budget(self.iterate.y, gap)
+
+    def _resolve_excess(self, excess: float) -> None:
+        """The bound lies above the objective by ``excess``: find the cause, and remove it."""
+        y = self.iterate.y
+        self.assumptions.check_reference()
+        if self.allowances.absorb(excess, y):
+            return
+        self.proof.withdraw()
+        if self.hints.radius is None or self.evaluator.terms.terms:
+            self._give_up_an_assumption(y)
+        else:
+            self.context.warn(Notice.WRONG_RADIUS)
+            self.hints.drop_radius()
+
+    def _give_up_an_assumption(self, before: Point) -> None:
+        """Give up the strongest assumption in use, and go on without the cuts."""
+        if self.assumptions.convex:
+            if self.evaluator.terms.terms:
+                self._give_up_multipliers()
+            elif self.evaluator.oracle.reader.found:
+                raise Misread(before.F)
+            else:
+                self.assumptions.refute()
+        has_exact_tangent = before.smoothed_F == before.F
+        self.lead.drop_cuts(before if has_exact_tangent else self.iterate.y)
+
+    def _give_up_multipliers(self) -> None:
+        self.proof.withdraw()
+        self.assumptions.check_reference()  # a term may have been added
+        self.evaluator.dismiss_contradiction()
+        self.lead.stop_smoothing()
