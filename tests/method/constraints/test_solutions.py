@@ -10,7 +10,7 @@ import torch
 from torch_ufgm import UFGM, TensorBoardMonitor, UFGMWarning, constraints, losses, nonsmooth, prox
 
 from support.logs import read
-from support.problems import Counted, parameter, said_by, solve
+from support.problems import Counted, classification, parameter, said_by, solve
 
 rng = np.random.default_rng(0)
 A, b, C = rng.normal(size=(30, 10)), 3 * rng.normal(size=30), rng.normal(size=(4, 10))
@@ -200,3 +200,24 @@ def test_many_constraints_beside_many_kinks():
     problem = cp.Problem(cp.Minimize(risk + 0.025 * cp.sum_squares(V)), [scores <= 1.5])
     assert status.outcome == "certified"
     assert status.objective == pytest.approx(problem.solve(cp.CLARABEL), abs=3e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cuts_alone_certify_constraints_beside_a_free_intercept(seed):
+    """The bound needs a mix of cuts with no slope on the intercept."""
+    X, y = classification(seed, rows=120, columns=12)
+    v, c = cp.Variable(12), cp.Variable()
+    objective = cp.sum_squares(X @ v + c - y) / 120 + 0.025 * cp.sum_squares(v)
+    best = solve(objective, [cp.sum(v) == 1, v <= 0.3])
+    X, y, w, b = torch.tensor(X), torch.tensor(y), parameter(np.zeros(12)), parameter(0.0)
+
+    def loss():
+        limits = constraints.equal(w.sum(), 1.0) + constraints.at_most(w.max(), 0.3)
+        return (X @ w + b - y).square().mean() + limits
+
+    groups = [{"params": [w], "prox": prox.Ridge(0.05)}, {"params": [b]}]
+    optimizer = UFGM(groups, 1e-4, smoothing=False, max_violation=1e-4)
+    status = optimizer.minimize(Counted(loss), 200)
+    assert status.outcome == "certified"
+    assert status.lower_bound <= best + 1e-9
+    assert status.objective == pytest.approx(best, abs=2e-4)

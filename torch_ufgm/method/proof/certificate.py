@@ -122,7 +122,9 @@ class Certifier:
         Newton's method for the rest does well only from the mix of a step not much shorter.
         """
         if self.space.quadratic:
-            return [step * FARSIGHT**rung for rung in range(1, RUNGS + 1 if last and ball else 2)]
+            # Where no ridge holds x back, only a long step makes the mixed slope nearly vanish.
+            climbs = last and (ball or (self.intercepts and self.possible))
+            return [step * FARSIGHT**rung for rung in range(1, RUNGS + 1 if climbs else 2)]
         return [step * CLIMB**rung for rung in range(2 * RUNGS if last else 1)]
 
     def from_probes(self, tangent: Tangent, target: float) -> float:
