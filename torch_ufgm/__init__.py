@@ -6,7 +6,7 @@ from .monitor import TensorBoardMonitor
 from .optimizer import UFGM
 from .status import Outcome, Status, UFGMWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "UFGM",
