@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -37,6 +39,19 @@ NO_CLOSURE = """UFGM.step needs a closure, or else gradients for a stochastic st
         return loss
 
     optimizer.step(closure)"""
+SCALED_CLOSURE = (
+    "UFGM cannot take a closure through GradScaler: it needs the true gradient at every call. "
+    "Call scaler.step(optimizer) with none, or drop the scaler."
+)
+
+
+def _called_by_grad_scaler() -> bool:
+    """Only the stack shows this. An optimizer can instead ask GradScaler to leave a mark, by
+    ``_step_supports_amp_scaling``, but Lightning then refuses to clip its gradients.
+    """
+    stack = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__") for frame, _ in stack)
+    return torch.amp.GradScaler.__module__ in modules
 
 
 class UFGM(torch.optim.Optimizer):
@@ -68,8 +83,6 @@ class UFGM(torch.optim.Optimizer):
         lr: ignored, with a warning. It is accepted for tools that always pass one.
     """
 
-    # GradScaler then leaves a mark before it calls step, instead of passing scaled gradients.
-    _step_supports_amp_scaling = True
     _looping = True  # steps come from the user's own loop, and not from minimize
 
     def __init__(
@@ -175,6 +188,8 @@ class UFGM(torch.optim.Optimizer):
             self._step_on_gradients()
             self._notify(ended=False)
             return None
+        if self._looping and _called_by_grad_scaler():
+            raise RuntimeError(SCALED_CLOSURE)
         with self._running(closure, self._looping) as (session, accumulated):
             session.solver.advance(accumulated, self._looping)
         self._notify(ended=False)
@@ -185,12 +200,6 @@ class UFGM(torch.optim.Optimizer):
         if self._options.stochastic is False or not session.layout.users_gradients():
             raise TypeError(NO_CLOSURE)
         with torch.no_grad(), session.oracle.exact:
-            # GradScaler leaves these two for the length of the call.
-            if (overflow := getattr(self, "found_inf", None)) is not None and overflow.item():
-                return
-            if (scale := getattr(self, "grad_scale", None)) is not None:
-                for grad in session.layout.users_gradients():
-                    grad.div_(scale)
             if self._options.stochastic == "auto":
                 session.context.warn(Notice.NO_CLOSURE)
             if not (session.solver.sampler and session.is_current()):
@@ -274,22 +283,16 @@ class UFGM(torch.optim.Optimizer):
 
         However the block ends, the last accepted point is put back.
         """
-        if hasattr(self, "found_inf"):
-            vars(self).pop("found_inf")
-            vars(self).pop("grad_scale", None)
-            raise RuntimeError(
-                "UFGM cannot take a closure through GradScaler: it needs the true gradient at "
-                "every call. Call scaler.step(optimizer) with none, or drop the scaler."
-            )
         if not callable(closure):
             raise TypeError(NO_CLOSURE)
         session = self._current_session()
         with torch.no_grad(), session.oracle.exact:
-            current, accumulated = session.is_current(), session.accumulated()
+            current = session.is_current()
+            accumulated = looping and session.accumulated()  # minimize drops what it finds
             session.oracle.closure = closure
             try:
                 if not current:
-                    session.begin(looping=looping)
+                    session.begin(looping=looping, accumulated=accumulated)
                 yield session, accumulated
             finally:
                 session.oracle.closure = session.oracle.tracer = None

@@ -110,9 +110,9 @@ def problem(rows=400, columns=200):
     return X, y, torch.zeros(columns, dtype=torch.float64, requires_grad=True)
 
 
-def network():
+def network(width=8):
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(5, 8), nn.Tanh(), nn.Linear(8, 1)).double()
+    return nn.Sequential(nn.Linear(5, width), nn.Tanh(), nn.Linear(width, 1)).double()
 
 
 def trained(step, steps=30, **options):
@@ -193,16 +193,17 @@ def test_gradients_that_the_closure_clears_are_no_cause_for_a_warning():
     assert optimizer.minimize(closure_of(optimizer, lambda: (X @ w - y).square().mean())).success
 
 
-def test_a_network_on_all_its_data_gets_the_line_search():
+@pytest.mark.parametrize(("width", "steps_to_find_out"), [(8, 0), (5000, 1)])
+def test_a_network_on_all_its_data_gets_the_line_search(width, steps_to_find_out):
     (X, y, _), losses = problem(64, 5), []
-    for options in ({}, {"stochastic": False}):
-        optimizer = UFGM((net := network()).parameters(), **options)
+    for options, steps in (({}, 1 + steps_to_find_out), ({"stochastic": False}, 1)):
+        optimizer = UFGM((net := network(width)).parameters(), **options)
         closure = closure_of(optimizer, lambda net=net: F.mse_loss(net(X)[:, 0], y))
-        losses.append([optimizer.step(closure).item() for _ in range(2 - len(options))][-1])
+        losses.append([optimizer.step(closure).item() for _ in range(steps)][-1])
     assert losses[0] == losses[1]
 
 
-@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.parametrize("layers", [1, 2, 4])
 def test_finding_batches_keeps_the_weights_and_holds_no_memory(layers):
     torch.manual_seed(0)
     net, X = nn.Sequential(*(nn.Linear(101, 101) for _ in range(layers))), torch.randn(6, 4, 101)
@@ -242,6 +243,32 @@ def test_lightning_with_accumulation_and_clipping(mode):
     )
     trainer.fit(model := Model(), torch.utils.data.DataLoader(torch.eye(4)))
     assert model.w.tolist() == pytest.approx([1] * 4, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_lightning_clips_in_mixed_precision():
+    norms = []
+
+    class Model(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(12, 1)
+
+        def training_step(self, batch):
+            return 100 * self.layer(batch).square().mean()
+
+        def on_train_batch_end(self, *_):
+            norms.append(nn.utils.get_total_norm([p.grad for p in self.parameters()]).item())
+
+        def configure_optimizers(self):
+            return UFGM(self.parameters(), stochastic=True)
+
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(
+        precision="bf16-mixed", gradient_clip_val=0.5, max_steps=2, accelerator="cpu", **quiet
+    )
+    trainer.fit(Model(), torch.utils.data.DataLoader(torch.randn(200, 12), batch_size=50))
+    assert norms == pytest.approx([0.5, 0.5], rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:step was called with no closure")

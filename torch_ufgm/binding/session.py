@@ -24,6 +24,10 @@ from .ranks import Ranks
 
 WATCHED = (*groups.HOOKS, "weight_decay")
 
+# A model with several matrices and more entries than this counts as a large network. The line
+# search holds about 150 copies of the parameters, or 20 MB here, and raising this raises that.
+LARGE_NETWORK = 2**15
+
 Groups = Sequence[dict[str, Any]]
 
 
@@ -107,19 +111,29 @@ class Session:
         edited = not rule.is_in_place()
         return edited if self.oracle.alone else bool(self._read([rule.y.new_full((), edited)])[0])
 
-    def begin(self, sampling: bool = False, looping: bool = False) -> None:
+    def begin(
+        self, sampling: bool = False, looping: bool = False, accumulated: bool = False
+    ) -> None:
         self.begun = True
         self.oracle.check_ranks_again()
         options = self.context.options
-        # A step on one batch could wreck a network, and its line search would need many copies
-        # of it. So there the first step of a loop is a stochastic one.
-        layered = sum(len(shape) > 1 for shape in self.layout.shapes) > 1
-        tentative = looping and layered and options.may_sample and not self.context.tally.iteration
+        tentative = looping and self._starts_tentatively(accumulated)
         if sampling or tentative or options.stochastic is True:
             self.oracle.trace_next_call(None)  # such steps use the user's gradients
             self.solver.sample_from(self.layout.read(), tentative and not sampling)
         else:
             self.solver.begin(self.layout.read())
+
+    def _starts_tentatively(self, accumulated: bool) -> bool:
+        """Whether a loop's first step must be a stochastic one, in case its closure is a batch.
+
+        Only the second step can tell. A line search on one batch can be undone then, but a large
+        network has no room for it, and it would drop gradients that the user has accumulated.
+        """
+        if self.context.tally.iteration or not self.context.options.may_sample:
+            return False
+        matrices = sum(len(shape) > 1 for shape in self.layout.shapes)
+        return matrices > 1 and (accumulated or self.space.size > LARGE_NETWORK)
 
     def accumulated(self) -> bool:
         """Whether the user has gradients in the parameters. A run warns if it has to drop any."""

@@ -72,7 +72,7 @@ class Context:
             self.anchor = x
             self.anchored = True
 
-    def anchor_sampler(self, x: Tensor) -> None:
-        """Stochastic steps start at x. The next run will set an anchor of its own."""
+    def anchor_sampler(self, x: Tensor, tentative: bool) -> None:
+        """Stochastic steps start at x. Unless they may be undone, the next run anchors anew."""
         self.anchor = x
-        self.anchored = False
+        self.anchored = tentative

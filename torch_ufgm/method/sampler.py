@@ -1,9 +1,14 @@
-"""Stochastic steps on a closure or on a loop's own gradients, and a watch for F to settle."""
+"""Stochastic steps on a closure, and the test for whether that closure has stopped changing.
+
+Under ``stochastic="auto"`` the closure is now and then called at one fixed point, the watched
+point, in successive steps. A closure that draws batches answers differently each time. One that
+repeats its answer is a fixed function, and gets the line search.
+"""
 
 from __future__ import annotations
 
 import math
-from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,90 +20,165 @@ from .saved import Record, keys, restore_attributes, values_by_key
 from .steps.stochastic import Stochastic
 from .tolerances import AGREEMENTS, IN_NOISE, ROUNDINGS
 
-CHECK_EVERY = 32  # steps, between looks at whether F has settled
-KEYS = keys("answer agreements tentative")
+# Steps between two watches. Each watch waits for the device twice, and takes one gradient at the
+# previous step's point. Raising this makes that rarer, and a settled closure wait longer.
+WATCH_EVERY = 32
+
+# A watch also begins in each of this many first steps, because a closure may have changed only
+# once. Raising it catches more such changes early, at the cost of more waits.
+EARLY_WATCHES = 3
+
+KEYS = keys("agreements tentative")
+
+
+class Answer(NamedTuple):
+    """What a call at the watched point gave."""
+
+    loss: float
+    squared_norm: float  # of the gradient
 
 
 class Sampler:
-    """A ``tentative`` one has not seen the closure change. Its second step asks at x₀ again."""
+    """Takes stochastic steps until ``settled_at`` says where a line search should begin.
+
+    A ``tentative`` sampler has not seen the closure change. Its first step is a precaution, which
+    is undone if the second step finds the same closure.
+    """
 
     def __init__(self, context: Context, x: Tensor, tentative: bool = False) -> None:
-        self.context, self.oracle = context, context.evaluator.oracle
-        self.rule, self.tentative = Stochastic(context, self.oracle.layout, x), tentative
+        self.context = context
+        self.oracle = context.evaluator.oracle
+        self.rule = Stochastic(context, self.oracle.layout, x)
+        self.tentative = tentative
         self.watches = context.options.stochastic == "auto"
-        # While F is being watched: the point, the loss and gradient's size there, and the repeats.
         self.watched: Tensor | None = None
-        self.answer: list[float] = []
-        self.agreements = 0
-        self.settled_at: Tensor | None = None  # where a run should begin, once F has settled
+        self.answer = Answer(math.nan, math.nan)  # the last one at the watched point
+        self.agreements = 0  # steps in a row that have repeated that answer
+        self.settled_at: Tensor | None = None
 
     def step(self, accumulated: bool) -> None:
-        """With ``accumulated``, the parameters have gradients already, to which the call adds."""
-        rule, oracle, terms = self.rule, self.oracle, self.context.evaluator.terms
-        # Those gradients are from other batches, and from where the parameters are now.
-        looks = self.watches and not accumulated
-        at = self.watched if looks else None
-        if at is not None:
-            oracle.layout.write(at)
-        try:
-            with terms.recording(Mode.PLAIN) if self.tentative else nullcontext():
-                rule.note_loss(oracle.sample(accumulated))
-        finally:
-            if at is not None:
-                rule.write()
-        if self.tentative and terms.rows.constraint_count:
-            self.settled_at = rule.origin
-            return
-        due = self.tentative or at is not None or rule.steps % CHECK_EVERY == CHECK_EVERY - 1
-        here = (
-            (rule.point() if rule.steps else rule.origin) if looks and due and at is None else None
-        )
-        size = rule.step()
-        if looks and due:
-            self._watch(size, here)
-        elif self.watched is not None or self.tentative:
-            self._changed()
+        """One step on the closure. With ``accumulated``, its gradient adds to the user's."""
+        if self.watched is not None:
+            self._step_at_watched_point(self.watched, accumulated)
+        elif self.tentative:
+            self._first_step(accumulated)
+        elif self._watch_is_due():
+            point = self.rule.point()
+            self.answer = self._answer(self._sample(accumulated))
+            self.watched = point
+            self.rule.step()
+        else:
+            self._sample(accumulated)
+            self.rule.step()
 
     def step_on_gradients(self) -> None:
-        """Step on the gradients that the parameters have. With no closure, F cannot be watched."""
+        """One step with no closure, which leaves nothing to watch."""
         self.tentative = False
-        self.watched = None
+        self._stop_watching()
         self.rule.step()
 
-    def _watch(self, size: float | Tensor, here: Tensor | None) -> None:
-        """Ask at one point in successive steps.
+    def adopt(self, x: Tensor) -> None:
+        """Go on from parameters that the user has edited."""
+        if self.tentative:  # a line search would begin at the rule's origin, so that moves too
+            self.rule = Stochastic(self.context, self.oracle.layout, self.rule.space.start(x))
+            self.rule.write()
+        else:
+            self.rule.adopt(x)
+            self._stop_watching()
 
-        A zero gradient is no agreement: any batch that the model already fits would give one.
+    def _sample(self, accumulated: bool) -> Tensor:
+        loss = self.oracle.sample(accumulated)
+        self.rule.note_loss(loss)
+        return loss
+
+    def _watch_is_due(self) -> bool:
+        steps = self.rule.steps
+        return self.watches and (steps < EARLY_WATCHES or (steps + 1) % WATCH_EVERY == 0)
+
+    def _first_step(self, accumulated: bool) -> None:
+        """Step, and call again, so that the loss and the gradient belong to the new point."""
+        terms = self.context.evaluator.terms
+        with terms.recording(Mode.PLAIN):
+            start = self._answer(self._sample(accumulated))
+        if terms.rows.constraint_count or not math.isfinite(sum(start)):
+            # Only a line search can hold constraints. It also reports a start that is not finite.
+            self.settled_at = self.rule.origin
+            return
+        self.rule.step()
+        self.answer = self._answer(self._sample(accumulated=False))
+        self.watched = self.rule.point()
+
+    def _step_at_watched_point(self, watched: Tensor, accumulated: bool) -> None:
+        self.oracle.layout.write(watched)
+        try:
+            answer = self._answer(self._sample(accumulated))
+        finally:
+            self.rule.write()
+        self.rule.step()
+        if not self._repeats(answer, accumulated):
+            self._changed()
+            return
+        self.answer = answer
+        self.agreements += 1
+        if not (self.tentative or self.agreements >= AGREEMENTS):
+            return
+        if accumulated and self._relies_on_accumulation(watched):
+            self._changed()
+        else:
+            self.settled_at = self.rule.origin if self.tentative else self.rule.point()
+
+    def _repeats(self, answer: Answer, accumulated: bool) -> bool:
+        # Any batch that the model already fits gives a zero gradient, so that shows nothing.
+        informative = answer.squared_norm > 0 or self.tentative
+        same_gradient = accumulated or self._close(answer.squared_norm, self.answer.squared_norm)
+        return informative and same_gradient and self._close(answer.loss, self.answer.loss)
+
+    def _relies_on_accumulation(self, watched: Tensor) -> bool:
+        """Whether the user's gradients changed the direction of the last step. It takes a call.
+
+        They did not if the closure cleared them, or if they were zeros or its own gradient. The
+        ratio of the ℓ1 norm to the ℓ2 norm stands for the direction.
         """
-        rule, before = self.rule, self.answer
-        size = size if isinstance(size, Tensor) else rule.loss.new_full((), size)
-        *self.answer, skipped = torch.stack([rule.loss, size, rule.skipped]).tolist()
-        tolerance = IN_NOISE * ROUNDINGS * self.oracle.precision
+        total_l1, total_l2 = self._gradient_norms()
+        self.oracle.layout.write(watched)
+        try:
+            self.oracle.sample(keep=False)
+        finally:
+            self.rule.write()
+        own_l1, own_l2 = self._gradient_norms()
+        return not self._close(total_l1 * own_l2, own_l1 * total_l2)
+
+    def _gradient_norms(self) -> tuple[float, float]:
+        norms = torch.stack([self.rule.gradient_l1_norm(), self.rule.squared_gradient_norm()])
+        l1, squared = norms.tolist()
+        return l1, math.sqrt(squared)
+
+    def _answer(self, loss: Tensor) -> Answer:
+        """Of the call that has just ended. This waits for the device."""
+        numbers = torch.stack([loss, self.rule.squared_gradient_norm(), self.rule.skipped])
+        value, squared_norm, skipped = numbers.tolist()
         if skipped:
             self.context.warn(Notice.SKIPPED)
-        if here is not None:
-            self.watched, self.agreements = here, 0
-        elif (self.answer[1] > 0 or self.tentative) and all(
-            math.isclose(*pair, rel_tol=tolerance) for pair in zip(before, self.answer, strict=True)
-        ):
-            self.agreements += 1
-            if self.tentative or self.agreements >= AGREEMENTS:
-                self.settled_at = rule.origin if self.tentative else rule.point()
-        else:
-            self._changed()
+        return Answer(value, squared_norm)
+
+    def _close(self, first: float, second: float) -> bool:
+        return math.isclose(first, second, rel_tol=IN_NOISE * ROUNDINGS * self.oracle.precision)
+
+    def _stop_watching(self) -> None:
+        self.watched = None
+        self.agreements = 0
 
     def _changed(self) -> None:
-        tentative, self.tentative, self.watched, self.agreements = self.tentative, False, None, 0
-        if tentative:
+        self._stop_watching()
+        if self.tentative:
+            self.tentative = False
             self.context.hints.drop_all()
             self.context.warn(Notice.CHANGED)
 
-    def adopt(self, x: Tensor) -> None:
-        self.rule.adopt(x)
-        self.watched = None
-
     def saved(self) -> Record:
-        record = Record(values_by_key(self, KEYS) | {"watching": self.watched is not None})
+        record = Record(values_by_key(self, KEYS))
+        record.numbers["answer"] = list(self.answer)
+        record.numbers["watching"] = self.watched is not None
         self.rule.save(record)
         if self.watched is not None:
             record.vectors["witness"] = self.watched
@@ -109,5 +189,7 @@ class Sampler:
         self = cls(context, record.vectors["origin"])
         self.rule.load(record)
         restore_attributes(self, record.numbers, KEYS)
-        self.watched = record.vectors["witness"] if record.numbers["watching"] else None
+        if record.numbers["watching"]:
+            self.watched = record.vectors["witness"]
+            self.answer = Answer(*record.numbers["answer"])
         return self

@@ -93,7 +93,7 @@ class Solver:
         self.evaluator.oracle.reader.forget()
         self.evaluator.prepare(0, x)
         x = self.evaluator.space.start(x)
-        self.context.anchor_sampler(x)
+        self.context.anchor_sampler(x, tentative)
         self.assumptions.release_reference(x)
         self.sampler = Sampler(self.context, x, tentative)
         self.resting_at = None

@@ -149,3 +149,33 @@ def test_constraints_are_refused():
     x = parameter([1.0])
     with pytest.raises(RuntimeError, match="no stochastic steps"):
         UFGM([x], stochastic=True).step(Counted(lambda: x @ x + constraints.at_least(x, 0)))
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e5])
+@pytest.mark.parametrize("with_closure", [True, False])
+def test_features_in_raw_units(unit, with_closure):
+    """A Poisson fit ends near the loss of the weights that drew its counts."""
+    torch.manual_seed(0)
+    X, true = unit * torch.rand(300, 4), torch.tensor([1.0, -0.5, 0.5, 0.0]) / unit
+    counts = torch.poisson((X @ true).exp())
+    w = torch.zeros(4, requires_grad=True)
+    optimizer = UFGM([w], stochastic=True)
+
+    def loss(w, rows=slice(None)):
+        return torch.nn.functional.poisson_nll_loss(X[rows] @ w, counts[rows])
+
+    for k in range(400):
+        optimizer.zero_grad()
+        closure = Counted(lambda k=k: loss(w, slice(k % 5, None, 5)))
+        if with_closure:
+            optimizer.step(closure)
+        else:
+            closure()
+            optimizer.step()
+    assert loss(w) < loss(true) + 0.01
+
+
+def test_a_large_loss_does_not_slow_the_start():
+    svm, scaled = Batches(None, stochastic=True), Batches(None, stochastic=True)
+    scaled.closure = Counted(lambda: 1e6 * scaled.sample())
+    torch.testing.assert_close(scaled.steps(20).point(), svm.steps(20).point())

@@ -27,6 +27,11 @@ TOWARD_V = 0.05  # the parameters lie this far from y
 # The first guess at how far an entry has to go, which can only grow. It is Adam's usual rate,
 # but a large model's first step is no longer than the second; nor below this share of x's size.
 FIRST_DISTANCE, FIRST_LENGTH, FIRST_SHARE = 1e-3, 0.3, 1e-3
+# To first order, the first step lowers the loss by at most this share of it, or of 1 if that is
+# more. Raising it starts faster on features in raw units, but an exponential may then overflow.
+FIRST_GAIN = 0.25
+# The first distance is at least this share of x's size, or a step would be lost to rounding.
+LEAST_SHARE = 1e-6
 FLOOR = (
     1e-6  # of a typical entry's metric: one that has had no gradient must not take endless steps
 )
@@ -95,6 +100,7 @@ class Stochastic:
         self.energy: Number = self._sum(x.new_zeros(()))  # their mean
         size = self.space.size
         typical = (self._sum(x.dot(x)) / size) ** 0.5
+        self.least_r = LEAST_SHARE * typical
         self.r = _clamped(
             FIRST_SHARE * typical, min(FIRST_DISTANCE, FIRST_LENGTH / size**0.5), math.inf
         )
@@ -131,10 +137,31 @@ class Stochastic:
         return self.y.lerp(self.v, self.toward)
 
     def note_loss(self, loss: Tensor) -> None:
+        """Keep the loss of the batch whose gradients the parameters have."""
         self.loss = loss
 
-    def step(self) -> Number:
-        """On the gradients that the parameters have. Returns their squared length."""
+    def gradient_l1_norm(self) -> Tensor:
+        return self.total(torch.stack(torch._foreach_norm(self.parameters.gradients(), 1)).sum())
+
+    def squared_gradient_norm(self) -> Tensor:
+        norms = torch.stack(torch._foreach_norm(self.parameters.gradients()))
+        return self.total(norms.square().sum())
+
+    def _first_distance(self) -> Number:
+        """r, shortened where the gradient is so steep that a step of r would overshoot.
+
+        The first step moves every entry by r / √SQUARES against its gradient's sign.
+        """
+        loss = self.loss.abs().nan_to_num(1.0, 1.0).clamp_min(1.0)  # NaN if there is no closure
+        longest = FIRST_GAIN * math.sqrt(SQUARES) * loss / self.gradient_l1_norm()
+        longest = longest.where(longest > 0, math.inf)  # a gradient that is not finite is skipped
+        r = longest.clamp_min(self.least_r).clamp_max(self.r).to(self.y)
+        return r.item() if r.is_cpu else r
+
+    def step(self) -> None:
+        """On the gradients that the parameters have."""
+        if not self.steps:
+            self.r = self._first_distance()
         gradients, k = self.parameters.gradients(), self.steps + 1
         whole = None if self.parts[1:] else self.parts[0].segment.of(gradients)
         size = self._sum(
@@ -150,7 +177,7 @@ class Stochastic:
             self.skipped += ~finite
         elif not math.isfinite(size):
             self.warn(Notice.SKIPPED)
-            return size
+            return
         # Recent gradients count for more, so that the start's do not hold back the end.
         decay = (k / (k + 1)) ** 2
         self.energy = decay * self.energy + SQUARES * r2 * energy / self.space.size
@@ -182,7 +209,6 @@ class Stochastic:
         )
         if self.oracle.shards > 1:
             self.psi = self.total(self.space.value(self.y))
-        return size
 
     def _sum(self, part: Tensor) -> Number:
         """On the CPU nothing is waited for, and plain numbers are quicker."""
