@@ -19,6 +19,11 @@ from .notices import Notice
 from .oracle.assumptions import Misread
 from .oracle.point import Point
 from .proof.bound import Proof
+from .tolerances import MINOR
+
+# The share by which y is scaled up to get clear of kinks. It is well above the moves that measure
+# float32's noise. Raising it costs more of the target, as Ψ grows with y.
+CLEARANCE = 2.0**-9
 
 
 class Checks:
@@ -56,6 +61,7 @@ class Checks:
 
     def certificate_survives(self) -> bool:
         """Measure the noise and look for a better point. Returns whether the proof still holds."""
+        self._move_clear_of_kinks()
         y = self.iterate.y
         self.measure_noise()
         if self.proof.suffices and self.hints.optimal_value is None:
@@ -85,6 +91,21 @@ class Checks:
         gap = self.proof.gap
         if gap < math.inf:
             self.allowances.measure_at_end_of_budget(self.iterate.y, gap)
+
+    def _move_clear_of_kinks(self) -> None:
+        """If F is flat at y, move a little further into the flat region, where its value is exact.
+
+        Ψ pulls y onto the kinks at the edge of that region. There rounding may hide a term that is
+        larger than the target, as with an SVM that separates its data in float32.
+        """
+        y = self.iterate.y
+        if y.gradient_norm or not y.psi:
+            return
+        x = self.evaluator.space.start(y.x * (1 + CLEARANCE))
+        point = self.evaluator.trial(x, y, remember=False).point
+        is_flat = point.F <= y.F and not point.gradient_norm
+        if is_flat and point.objective - y.objective <= MINOR * self.iterate.target:
+            self.lead.resume_at(point)
 
     def _resolve_excess(self, excess: float) -> None:
         """The bound lies above the objective by ``excess``: find the cause, and remove it."""

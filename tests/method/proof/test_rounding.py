@@ -45,9 +45,10 @@ def test_a_hinge_that_rounds_to_zero_gives_no_false_certificate(seed, cancels):
     assert status.gap < 1e-3 and "line search" not in said
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_target_above_that_rounding_is_still_certified(seed):
-    svm = WideSVM(seed, eps=5e-6)
+@pytest.mark.parametrize("eps", [1e-6, 5e-6])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_target_above_that_rounding_is_still_certified(seed, eps):
+    svm = WideSVM(seed, eps=eps)
     assert said_by(svm.optimizer, svm.loss)[0].outcome == "certified"
     svm.assert_true()
 
