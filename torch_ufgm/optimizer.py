@@ -30,7 +30,7 @@ from .method.oracle.evaluator import OutOfBudget
 from .status import Outcome, Status, UFGMWarning
 from .tensors.precision import FullPrecision
 
-NO_CLOSURE = """UFGM.step needs a closure, or else gradients for a stochastic step:
+NO_CLOSURE = """UFGM.step needs a closure, unless it has gradients and may take a stochastic step:
 
     def closure():
         optimizer.zero_grad()
@@ -63,11 +63,15 @@ class UFGM(torch.optim.Optimizer):
     Args:
         eps, rtol: the target accuracy is ``max(eps, rtol * |objective|)``. With neither,
             ``eps`` is 1e-6.
-        L0: the first smoothness estimate; by default it is taken from the first gradient.
+        method: ``"auto"`` lets multiplier, quasi-Newton and Newton steps lead where they are
+            faster. ``"restarted"`` takes only the paper's step, with restarts and the memory of
+            cuts. ``"textbook"`` is the paper's Algorithm 1, or with an ``optimal_value`` its
+            Algorithm 2.
+        L0: the first smoothness estimate. By default it is taken from the first gradient, and
+            the textbook method starts at 1.
         memory: how many vectors to keep for cuts and curvature. ``"auto"`` keeps up to
-            128 within 256 MiB. With ``memory=0, restart=False`` this is the paper's Algorithm 1,
-            and with ``memory=0`` and an ``optimal_value`` its Algorithm 2.
-        restart: whether to restart as the accuracy improves.
+            128 within 256 MiB.
+        restart: whether to restart as the accuracy improves. By default the method decides.
         optimal_value: the minimum of F + Ψ, if known. Certificates take it on trust.
         radius: a bound on the Euclidean distance from the starting point to a minimiser, if
             known. Certificates take it on trust.
@@ -90,10 +94,11 @@ class UFGM(torch.optim.Optimizer):
         params: ParamsT,
         eps: float | None = None,
         *,
+        method: str = "auto",
         rtol: float = 0.0,
         L0: float | None = None,
         memory: int | str = "auto",
-        restart: bool = True,
+        restart: bool | None = None,
         optimal_value: float | None = None,
         radius: float | None = None,
         prox: Any = None,
@@ -118,6 +123,7 @@ class UFGM(torch.optim.Optimizer):
             stochastic,
             smoothing,
             max_violation,
+            method,
         )
         self._hints = Hints(self._options)  # what a run drops stays dropped in later sessions
         self._process_group = process_group
@@ -197,7 +203,8 @@ class UFGM(torch.optim.Optimizer):
 
     def _step_on_gradients(self) -> None:
         session = self._current_session()
-        if self._options.stochastic is False or not session.layout.users_gradients():
+        allowed = self._options.stochastic is True or self._options.detects_batches
+        if not (allowed and session.layout.users_gradients()):
             raise TypeError(NO_CLOSURE)
         with torch.no_grad(), session.oracle.exact:
             if self._options.stochastic == "auto":
@@ -271,7 +278,7 @@ class UFGM(torch.optim.Optimizer):
         known = asdict(self._options)
         if unknown := options.keys() - known.keys():
             raise TypeError(f"warm_restart takes {', '.join(known)}; got {', '.join(unknown)}")
-        self._options = Options(**{**known, "optimal_value": None, "radius": None, **options})
+        self._options = self._options.revised(**{"optimal_value": None, "radius": None} | options)
         self._hints = Hints(self._options)
         before = self.status
         self._session = None

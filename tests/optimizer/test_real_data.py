@@ -38,6 +38,17 @@ def test_svm(name, case, dtype, calls, rtol, data, optima):
     assert status.objective == pytest.approx(optima[case][name], rel=1.1 * rtol)
 
 
+@pytest.mark.parametrize("name", [*SETS, "mushrooms"])
+def test_the_papers_step_alone_certifies_a_plain_svm(name, data, optima):
+    X, y = signed(data / name)
+    w = parameter(np.zeros(X.shape[1]))
+    closure = Counted(lambda: (1 - y * (X @ w)).clamp(min=0).sum() + w @ w / 2)
+    status = UFGM([w], method="restarted", rtol=1e-6).minimize(closure, 400)
+    assert status.outcome == "certified"
+    assert status.lower_bound <= optima["hinge_ridge"][name] * (1 + 1e-7)
+    assert status.objective == pytest.approx(optima["hinge_ridge"][name], rel=1.1e-6)
+
+
 @pytest.mark.parametrize("name", ["colon-cancer", "heart_scale", "german.numer"])
 def test_l1(name, data, optima):
     X, y = signed(data / name)

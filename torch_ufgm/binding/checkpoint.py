@@ -34,6 +34,7 @@ VECTORS = ("origin", "y", "gradient", "v", "model", "witness", "anchor")
 STATE = (*VECTORS, "cuts")  # the keys of a parameter's state that are not a user's
 RESERVED = ("params", "version", "run", *HOOKS)  # group keys that are not loaded
 OPTIONS = keys("eps rtol L0 memory restart optimal_value radius stochastic smoothing max_violation")
+OPTIONS |= keys("method")
 STATUS = keys("iteration evaluations objective lower_bound gap L restarts backtracks outcome")
 STATUS |= keys("estimated_gap target violation", feasible="_feasible")
 

@@ -54,7 +54,7 @@ class Session:
         ranks = Ranks.of(self.layout.params, process_group)
         self.space, rows = groups.composite(param_groups), capacity(options, self.layout.params)
         # The paper's own algorithms take F as it is written.
-        reads = options.smoothing and options.restart and rows > 0 and not ranks.groups
+        reads = options.smoothing and options.restart is not False and rows > 0 and not ranks.groups
         self.reader = Reader(self.layout.params, self.space, reads)
         self.oracle = ClosureOracle(self.layout, ranks, self.reader)
         x = self.layout.read()

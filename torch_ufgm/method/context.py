@@ -66,6 +66,13 @@ class Context:
         self.anchor = x  # x₀, from which ``radius`` and the guarantee are measured
         self.anchored = False  # a run has started at the anchor, so that ``radius`` refers to it
 
+    @property
+    def restarts(self) -> bool:
+        """Whether the paper's step restarts. The textbook method needs the optimal value for it."""
+        if self.options.method == "textbook" and self.hints.optimal_value is None:
+            return False
+        return self.options.restart is not False
+
     def anchor_run(self, x: Tensor) -> None:
         """A run starts at x. The anchor follows, unless ``radius`` refers to an earlier start."""
         if self.hints.radius is None or not self.anchored:

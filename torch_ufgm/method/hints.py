@@ -6,8 +6,6 @@ them when the problem changes or when its own calls contradict them.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from .options import Options
 
 
@@ -34,4 +32,4 @@ class Hints:
 
     def applied_to(self, options: Options) -> Options:
         """The options without the hints that were dropped, which is what a checkpoint holds."""
-        return replace(options, optimal_value=self.optimal_value, radius=self.radius)
+        return options.revised(optimal_value=self.optimal_value, radius=self.radius)

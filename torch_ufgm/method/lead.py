@@ -49,7 +49,7 @@ class Lead(Saved):
         current = CurrentEpoch(y)
         self.iterate = Iterate(context, current, scale)
         # Without restarts the run is the paper's Algorithm 1, and no other kind gets any room.
-        memory = self.evaluator.memory if context.options.restart else None
+        memory = self.evaluator.memory if context.restarts else None
         self.guard = Guard.within(memory, self.evaluator, scale) if memory else None
         rows = len(memory.rows) - (self.guard is not None) if memory else 0
         self.workspace = Workspace(context, self.iterate, rows, leader=PaperStep.NAME)
@@ -66,7 +66,7 @@ class Lead(Saved):
     def report(self) -> Report:
         report = self.leader.report()
         # A smooth F promises steady gains only if some kind of step can make use of it.
-        if report.smooth and not self.steps[QuasiNewtonStep.NAME].suits(Reason.SMOOTH, report):
+        if report.smooth and not self._can_lead(QuasiNewtonStep, Reason.SMOOTH, report):
             return report._replace(smooth=False)
         return report
 
@@ -146,9 +146,15 @@ class Lead(Saved):
         self.evaluator.terms.distrust()
         self.iterate.resume(self.evaluator.with_exact_tangent(self.iterate.y))
 
+    def _can_lead(self, kind: type[Step], reason: Reason, before: Report) -> bool:
+        allowed = kind is PaperStep or not self.context.options.paper_only
+        return allowed and self.steps[kind.NAME].suits(reason, before)
+
     def _successor(self, reason: Reason, before: Report) -> Step | None:
-        steps = (self.steps[kind.NAME] for kind, reasons in TAKES_OVER.items() if reason in reasons)
-        return next((step for step in steps if step.suits(reason, before)), None)
+        for kind, reasons in TAKES_OVER.items():
+            if reason in reasons and self._can_lead(kind, reason, before):
+                return self.steps[kind.NAME]
+        return None
 
     def _follow(self, reason: Reason) -> None:
         if step := self._successor(reason, self.report()):

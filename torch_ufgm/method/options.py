@@ -7,9 +7,20 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+METHODS = ("auto", "restarted", "textbook")
+
+# The target accuracy if neither eps nor rtol is given. Raising it ends runs sooner.
 DEFAULT_EPS = 1e-6
+
+# The first smoothness estimate of the paper's algorithms. Raising it shortens their first trial.
+TEXTBOOK_L0 = 1.0
+
+# The most bytes that memory="auto" takes. Raising it gives large problems more cuts.
 AUTO_BYTES = 256 * 2**20
-AUTO_CUTS = 128  # more rarely saves a call, and the subproblem's cost grows with the cube
+
+# The most cuts that memory="auto" keeps. Raising it rarely saves a call, and the cost of the
+# subproblem grows with its cube.
+AUTO_CUTS = 128
 
 
 def _real(name: str, value: Any) -> float:
@@ -24,7 +35,28 @@ def _real(name: str, value: Any) -> float:
     return number
 
 
+def _switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def _contradictions(method: str, values: dict[str, Any]) -> dict[str, str]:
+    """The options that contradict the method, each with the end of a sentence that says why."""
+    found = {}
+    if method != "auto" and values["stochastic"] is True:
+        found["stochastic"] = 'takes only the paper\'s step. For minibatches use method="auto".'
+    if method == "restarted" and values["restart"] is False:
+        found["restart"] = 'always restarts. For Algorithm 1 use method="textbook".'
+    if method == "textbook" and values["memory"] not in ("auto", 0):
+        found["memory"] = 'keeps no cuts. For a memory use method="restarted".'
+    if method == "textbook" and values["restart"] and values["optimal_value"] is None:
+        found["restart"] = 'restarts only with an optimal_value. Give one, or use "restarted".'
+    return found
+
+
 def whole(name: str, value: Any, least: int) -> int:
+    """``value`` as an int, or an error that names the argument."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
@@ -32,55 +64,92 @@ def whole(name: str, value: Any, least: int) -> int:
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of :class:`~torch_ufgm.UFGM`, checked and made plain Python values."""
+    """The arguments of :class:`~torch_ufgm.UFGM`, checked and made plain Python values.
+
+    The fields are as the user gave them. The properties say what they mean under ``method``.
+    """
 
     eps: float | None  # None if it was not given
     rtol: float
     L0: float | None
     memory: int | str
-    restart: bool
+    restart: bool | None  # None leaves it to the method
     optimal_value: float | None
     radius: float | None
     stochastic: bool | str = "auto"
     smoothing: bool = True
     max_violation: float = 1e-6
+    method: str = "auto"
 
     def __post_init__(self) -> None:
-        self._normalise("rtol", _real("rtol", self.rtol))
+        self._check_numbers()
+        self._check_switches()
+        self._check_method()
+
+    def _check_numbers(self) -> None:
+        for name in ("rtol", "max_violation"):
+            self._normalise(name, _real(name, getattr(self, name)))
         for name in ("eps", "L0", "optimal_value", "radius"):
             if getattr(self, name) is not None:
                 self._normalise(name, _real(name, getattr(self, name)))
-        if self.eps is not None and self.eps <= 0:
-            raise ValueError(f"eps must be positive, got {self.eps}")
+        for name in ("eps", "L0", "radius", "max_violation"):
+            value = getattr(self, name)
+            if value is not None and value <= 0:
+                raise ValueError(f"{name} must be positive, got {value}")
         if not 0 <= self.rtol < 1:
             raise ValueError(f"rtol must be at least 0 and below 1, got {self.rtol}")
-        if self.L0 is not None and self.L0 <= 0:
-            raise ValueError(f"L0 must be positive, got {self.L0}")
-        if self.radius is not None and self.radius <= 0:
-            raise ValueError(f"radius must be positive, got {self.radius}")
         if self.memory != "auto":
             self._normalise("memory", whole('memory, unless "auto",', self.memory, 0))
-        self._normalise("max_violation", _real("max_violation", self.max_violation))
-        if self.max_violation <= 0:
-            raise ValueError(f"max_violation must be positive, got {self.max_violation}")
-        for name in ("restart", "smoothing"):
-            if (value := getattr(self, name)) not in (True, False):
-                raise TypeError(f"{name} must be True or False, got {value!r}")
-            self._normalise(name, bool(value))
+
+    def _check_switches(self) -> None:
+        self._normalise("smoothing", _switch("smoothing", self.smoothing))
+        if self.restart is not None:
+            self._normalise("restart", _switch("restart", self.restart))
         if self.stochastic not in (True, False, "auto"):
             raise TypeError(f'stochastic must be True, False or "auto", got {self.stochastic!r}')
-        self._normalise(
-            "stochastic", "auto" if self.stochastic == "auto" else bool(self.stochastic)
-        )
+        if self.stochastic != "auto":
+            self._normalise("stochastic", bool(self.stochastic))
+
+    def _check_method(self) -> None:
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ValueError(
+                f'method must be "auto", "restarted" or "textbook", got {self.method!r}'
+            )
+        for name, reason in _contradictions(self.method, vars(self)).items():
+            raise ValueError(
+                f'{name}={getattr(self, name)} contradicts method="{self.method}", which {reason}'
+            )
 
     def _normalise(self, name: str, value: Any) -> None:
         """Replace an argument by its plain Python value. Only the constructor may call this."""
         object.__setattr__(self, name, value)
 
+    def revised(self, **changes: Any) -> Options:
+        """With these changes. Kept values that contradict the method go back to their defaults."""
+        values = vars(self) | changes
+        for name in _contradictions(values["method"], values).keys() - changes.keys():
+            values[name] = None if name == "restart" else "auto"
+        return Options(**values)
+
+    @property
+    def paper_only(self) -> bool:
+        """Whether the paper's step is the only kind that may be taken."""
+        return self.method != "auto"
+
+    @property
+    def first_L(self) -> float | None:
+        """The first smoothness estimate, or None to take it from the first gradient."""
+        return self.L0 or (TEXTBOOK_L0 if self.method == "textbook" else None)
+
+    @property
+    def detects_batches(self) -> bool:
+        """Whether a closure that keeps changing gets stochastic steps."""
+        return self.stochastic == "auto" and not self.paper_only
+
     @property
     def may_sample(self) -> bool:
         """Whether the first steps must allow for batches. The paper's own algorithms do not."""
-        return self.stochastic == "auto" and self.restart and self.memory != 0
+        return self.detects_batches and self.restart is not False and self.memory != 0
 
     def target(self, objective: float, floor: float) -> float:
         """``floor`` stands in for ``eps`` if only ``rtol`` was given."""
@@ -92,7 +161,7 @@ class Options:
 
     def capacity(self, bytes_per_cut: int) -> int:
         """How many cuts to keep. A memory needs two rows: a mix, and the newest cut."""
-        if self.stochastic is True:
+        if self.stochastic is True or self.method == "textbook":
             return 0
         if isinstance(self.memory, int):
             return 2 if self.memory == 1 else self.memory

@@ -50,7 +50,7 @@ class Sampler:
         self.oracle = context.evaluator.oracle
         self.rule = Stochastic(context, self.oracle.layout, x)
         self.tentative = tentative
-        self.watches = context.options.stochastic == "auto"
+        self.watches = context.options.detects_batches
         self.watched: Tensor | None = None
         self.answer = Answer(math.nan, math.nan)  # the last one at the watched point
         self.agreements = 0  # steps in a row that have repeated that answer

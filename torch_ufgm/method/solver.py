@@ -125,7 +125,7 @@ class Solver:
             y.x.new_full((), multipliers.kinks + reader.entries) / self.evaluator.oracle.shards
         )
         run = Run(self.context, y, scale)
-        run.lead.start_afresh(self.options.L0)
+        run.lead.start_afresh(self.options.first_L)
         self.run, self.resting_at = run, None
 
     def restore_run(self, record: Record) -> None:
@@ -218,7 +218,7 @@ class Solver:
         again = assumptions.checks_due > 0
         assumptions.require_checks(AGREEMENTS)
         # Only batches explain a loss that is no longer finite where it was.
-        batches = options.stochastic == "auto" and (again or at_once or math.inf == change.F)
+        batches = options.detects_batches and (again or at_once or math.inf == change.F)
         if not batches or (
             self.evaluator.terms.rows.constraint_count and not (again and self.changes)
         ):

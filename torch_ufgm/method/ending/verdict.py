@@ -171,7 +171,7 @@ class Ending(Saved):
         times = ROUGH_DEFAULT if options.eps is None else ROUGH_CHOSEN
         rough = first - y.objective < times * min(estimate, target)
         # Without restarts eps is the paper's own parameter, and whoever sets it knows its scale.
-        absolute = options.restart and target > options.rtol * abs(y.objective)
+        absolute = self.context.restarts and target > options.rtol * abs(y.objective)
         if rough and absolute and self.cold:
             moved, size = self.evaluator.lengths(y.x - self.context.anchor, y.x)
             if moved > FAR * size or 0 < abs(first) < times * target:

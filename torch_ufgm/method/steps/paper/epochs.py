@@ -30,7 +30,7 @@ class PaperStep(Step):
     def __init__(self, workspace: Workspace, current: CurrentEpoch) -> None:
         super().__init__(workspace)
         self.current = current
-        self.options, self.space = self.context.options, self.evaluator.space
+        self.space = self.evaluator.space
         self.line_search = LineSearch(self.evaluator, True, self.iterate.scale)
         self.restarts, self.L0 = Adaptive(self.iterate.y.objective), 1.0
         self.monotone = False  # with no memory y can rise, which a fresh start must not cost
@@ -41,7 +41,7 @@ class PaperStep(Step):
     @property
     def adaptive(self) -> bool:
         """Whether restarts follow the heuristic, and not one of the paper's two algorithms."""
-        return self.options.restart and self._steering_value() is None
+        return self.context.restarts and self._steering_value() is None
 
     def report(self) -> Report:
         epoch, last, mix = self.current.epoch, self.stepped, None
@@ -60,7 +60,7 @@ class PaperStep(Step):
         self.L0 = L = (
             L or y.gradient_norm / scale or (abs(y.psi) / scale**2 if abs(y.psi) > 0 else 1.0)
         )
-        if not self.options.restart:
+        if not self.context.restarts:
             eps = iterate.target
         elif (value := self._steering_value()) is not None:
             eps = max((y.objective - value) / 2, iterate.least_eps)
@@ -132,7 +132,7 @@ class PaperStep(Step):
     def restart(self, y: Point | None = None) -> None:
         """End the epoch before its time. With y, end the last step's epoch there."""
         epoch = replace(self.stepped or self.current.epoch, y=y) if y else self.current.epoch
-        shrinks = self.options.restart and epoch.A
+        shrinks = self.context.restarts and epoch.A
         eps = self.restarts.anew(epoch, self.iterate.least_eps).eps if shrinks else epoch.eps
         self.current.set(Epoch.at(epoch.y, eps, epoch.L))
 
@@ -171,7 +171,7 @@ class PaperStep(Step):
         return self.evaluator.memory is not None and self.evaluator.memory.crowded
 
     def _following(self, epoch: Epoch, gap: float) -> Epoch:
-        if not self.options.restart:
+        if not self.context.restarts:
             return replace(epoch, eps=self.iterate.goal)
         if (value := self._steering_value()) is not None:
             return halving(epoch, value, self.L0, self.iterate.least_eps)
