@@ -99,7 +99,7 @@ def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:
 
 
 class _Round:
-    """A ``Round`` of ``semismooth``, whose steps must pass Armijo's test."""
+    """An ``InnerProblem`` of ``semismooth``, whose steps must pass Armijo's test."""
 
     def __init__(self, problem: SmoothProblem, point: Point, run: Estimate) -> None:
         self.problem, self.point, self.run = problem, point, run
@@ -126,7 +126,7 @@ class _Round:
         self.point = problem.evaluate(self.point.x)
         return 0.0
 
-    def charge(self) -> float:
+    def twice_proximal_term(self) -> float:
         return sum(term.moved() for term in self.problem.terms)
 
     def rounding(self) -> float:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..method.kinks import Interval, twice_the_charge
+from ..method.kinks import Interval, twice_proximal_term
 
 
 @dataclass(frozen=True)
@@ -85,4 +85,6 @@ class SmoothLoss:
 
     def moved(self) -> float:
         """Twice what the multipliers are charged."""
-        return float(twice_the_charge(self.multipliers, self.center, self.loss.weight, self.sigma))
+        return float(
+            twice_proximal_term(self.multipliers, self.center, self.loss.weight, self.sigma)
+        )

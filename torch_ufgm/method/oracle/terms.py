@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ...prox.shrink import ratio
 from ...tensors.arrays import on_device
-from ..kinks import Interval, Kink, dot, twice_the_charge
+from ..kinks import Interval, Kink, dot, twice_proximal_term
 from ..saved import Record, Saved, keys
 from .rows import ConstraintValues, Rows
 
@@ -235,7 +235,7 @@ class Terms(Saved):
         if self.mode is Mode.SMOOTHED:
             sigma = self.sigma_of(term)
             alpha = kink.maximiser(torch.addcmul(term.center, r, sigma), sigma)
-            cost = twice_the_charge(alpha, term.center, weight if weight.ndim else None, sigma)
+            cost = twice_proximal_term(alpha, term.center, weight if weight.ndim else None, sigma)
         else:
             alpha, cost = term.center, self.zero
             if place is None:

@@ -86,7 +86,7 @@ def _scales(model: Model) -> tuple[Tensor, Tensor]:
 
 
 class ModelSolver:
-    """A ``Round`` of ``semismooth``. ``damping`` holds x back, in multiples of the metric."""
+    """An ``InnerProblem``. ``damping`` holds x back, in multiples of the metric."""
 
     def __init__(self, model: Model, damping: float) -> None:
         self.model, self.space = model, model.space
@@ -231,7 +231,7 @@ class ModelSolver:
             moves.append(((normal / self.kappa).nan_to_num_(0.0), normal))
         return moves
 
-    def charge(self) -> float:
+    def twice_proximal_term(self) -> float:
         return float(
             reduce(torch.add, (residual.dot(change) for residual, change in self._moves()))
         )

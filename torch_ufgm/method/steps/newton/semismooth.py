@@ -1,82 +1,186 @@
-"""Semismooth Newton steps on one round of the method of multipliers. ``linear`` uses them too."""
+"""The inner loop of the method of multipliers: semismooth Newton steps with a line search.
+
+One round of that method minimises a convex function φ whose kinks have been smoothed (see
+``method/kinks.py``). The gradient g of φ is only piecewise smooth, so each step solves with a
+generalised Hessian H:
+
+    d = −H⁻¹ g,    decrement = ⟨g, H⁻¹ g⟩,    x ← x + t d.
+
+The length t is an approximate root of the slope ``⟨∇φ(x + t d), d⟩``, which starts at
+``−decrement`` and never falls. A round is solved inexactly: it ends once the decrement is small
+beside the proximal term of the multipliers, because their next update changes φ by about that much.
+
+The optimizer's Newton step and the estimators in ``linear`` both use this loop.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-SLOPES = 40  # that one line search may look at
-LEVEL = 0.1  # it ends once the slope is this share of the first
-UNSEEN = 8  # steps whose gains are below rounding. They still improve the multipliers, for a while
+# A step longer than this counts as a full Newton step. Raising it makes more rounds use the
+# stricter stopping test of a short step.
+FULL_STEP_LENGTH = 2 / 3
+# After a short step, the decrement must be this many times smaller for the round to end.
+# Raising it solves such rounds more accurately, in more steps.
+SHORT_STEP_STRICTNESS = 100
+# The steps allowed in one round whose predicted decrease is below the rounding of φ. Such steps
+# still improve the multipliers for a while. Raising it spends more steps on noise.
+MAX_STEPS_BELOW_ROUNDING = 8
+
+# The slopes that one line search may evaluate. Raising it delays giving up where rounding hides
+# the root.
+MAX_SLOPE_EVALUATIONS = 40
+# A line search ends once the slope's magnitude is at most this share of its initial magnitude.
+# Raising it makes the search cheaper and less exact.
+SLOPE_TOLERANCE = 0.1
+# The largest factor by which a trial length grows while no positive slope has been found.
+# Raising it reaches distant roots sooner, and overshoots them further.
+MAX_EXPANSION = 4
+# An interpolated length lies at least this share of the way through the bracket. Raising it
+# leaves the lower end faster, but overrides the secant more often.
+MIN_BRACKET_SHARE = 0.25
+# An interpolated length lies at most this share of the way through the bracket. Raising it follows
+# the secant further, but lets the bracket shrink more slowly.
+MAX_BRACKET_SHARE = 0.9
+
+# The relative amounts by which a diagonal is raised, in turn, until its matrix can be factored.
+# Raising them needs fewer attempts, and distorts the solution more.
+DIAGONAL_SHIFTS = tuple(10.0**power for power in range(-14, 1, 2))
 
 
-class Round(Protocol):
-    """A convex function whose kinks have been smoothed, and a point that moves on it."""
+class InnerProblem(Protocol):
+    """The smoothed function φ of one round, together with a current point."""
 
     def linearise(self) -> float:
-        """Find the Newton direction, and return its decrement ⟨gradient, H⁻¹ gradient⟩."""
+        """Find the Newton direction at the current point, and return its decrement."""
 
     def rise(self) -> Callable[[float], float]:
-        """How much the slope along that direction has risen after a step of length t."""
+        """Return the function that maps a step length to the slope's increase over that step."""
 
     def move(self, t: float, decrement: float) -> float:
-        """Take a step of about that length. Returns the length taken, or 0."""
+        """Take a step of length at most t. Return the length taken, or 0 if none was."""
 
-    def charge(self) -> float:
-        """Twice what the multipliers are charged for their move from the centres."""
+    def twice_proximal_term(self) -> float:
+        """Return ``‖α − center‖² / σ`` for the multipliers α at the current point."""
 
     def rounding(self) -> float:
-        """Of the function's value."""
+        """Return the rounding error of the value of φ."""
 
 
-def minimise(problem: Round, most: int) -> tuple[int, float]:
-    """Step until what is left to gain is small beside the charge. Returns the steps, and that."""
-    steps, charge, unseen = 0, 0.0, 0
-    while steps < most:
+class InnerResult(NamedTuple):
+    """How one round ended."""
+
+    steps: int  # the Newton directions that were computed
+    twice_proximal_term: float  # after the last step taken, or 0 if none was
+
+
+class StepLength(NamedTuple):
+    """The result of a line search."""
+
+    t: float
+    found: bool  # False if no slope met the tolerance, as happens when rounding hides the root
+
+
+class _Sample(NamedTuple):
+    """The slope of φ along the Newton direction, after a step of length t."""
+
+    t: float
+    slope: float
+
+
+def minimise(problem: InnerProblem, max_steps: int) -> InnerResult:
+    """Move the problem's point by Newton steps, until the multipliers are worth updating."""
+    steps = 0
+    steps_below_rounding = 0
+    twice_proximal_term = 0.0
+    while steps < max_steps:
         steps += 1
-        if not (decrement := problem.linearise()) > 0:
+        decrement = problem.linearise()
+        if not decrement > 0:  # this form also catches NaN
             break
-        t, level = _line_search(problem.rise(), decrement)
-        if not (t := problem.move(t, decrement)):
+        proposed = line_search(problem.rise(), decrement)
+        length = problem.move(proposed.t, decrement)
+        if length == 0:
             break
-        charge, unseen = problem.charge(), unseen + (decrement <= problem.rounding())
-        # After a short step the active rows have changed, and the decrement says less.
-        if decrement <= (charge if t > 2 / 3 else charge / 100) or unseen > UNSEEN or not level:
+        twice_proximal_term = problem.twice_proximal_term()
+        if decrement <= problem.rounding():
+            steps_below_rounding += 1
+        limited_by_rounding = steps_below_rounding > MAX_STEPS_BELOW_ROUNDING or not proposed.found
+        if limited_by_rounding or _is_accurate_enough(decrement, length, twice_proximal_term):
             break
-    return steps, charge
+    return InnerResult(steps, twice_proximal_term)
 
 
-def _line_search(rise: Callable[[float], float], decrement: float) -> tuple[float, bool]:
-    """About the best step length, by the secant method; and False if rounding hides that."""
-    low, low_slope, high, high_slope, t = 0.0, -decrement, math.inf, 0.0, 1.0
-    for _ in range(SLOPES):
-        slope, foot = rise(t) - decrement, 0.0
-        if not abs(slope) > LEVEL * decrement:
-            return t, True
-        if slope < 0:
-            low, low_slope = t, slope
+def _is_accurate_enough(decrement: float, length: float, twice_proximal_term: float) -> bool:
+    """Return whether the decrease that remains is small beside the proximal term."""
+    if length > FULL_STEP_LENGTH:
+        return decrement <= twice_proximal_term
+    # A short step means that the active set has changed, so the decrement is less reliable.
+    return decrement <= twice_proximal_term / SHORT_STEP_STRICTNESS
+
+
+def line_search(rise: Callable[[float], float], decrement: float) -> StepLength:
+    """Find an approximate root of the slope ``rise(t) − decrement``, by a safeguarded secant rule.
+
+    ``rise`` must be nondecreasing, with ``rise(0) = 0``. The first trial is the full step, t = 1.
+    """
+    low = _Sample(0.0, -decrement)  # the longest step known to have a negative slope
+    high: _Sample | None = None  # the shortest step known to have a positive slope
+    t = 1.0
+    for _ in range(MAX_SLOPE_EVALUATIONS):
+        sample = _Sample(t, rise(t) - decrement)
+        if not abs(sample.slope) > SLOPE_TOLERANCE * decrement:  # this form also catches NaN
+            return StepLength(t, found=True)
+        if sample.slope < 0:
+            low = sample
+            t = _expanded(low, decrement) if high is None else _interpolated(low, high)
         else:
-            if high_slope > slope:  # a stiff kink is a straight wall, and two points show its foot
-                foot = t - slope * (high - t) / (high_slope - slope)
-            high, high_slope = t, slope
-        if high == math.inf:
-            t *= decrement / max(decrement + slope, decrement / 4)
-        elif foot > low:
-            t = foot
-        else:
-            t = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.25), 0.9)
-    return t, False
+            root = _extrapolated_back(sample, high)
+            high = sample
+            t = root if root > low.t else _interpolated(low, high)
+    return StepLength(t, found=False)
+
+
+def _expanded(low: _Sample, decrement: float) -> float:
+    """Return the root of the secant through t = 0 and ``low``, limited by ``MAX_EXPANSION``."""
+    rise = decrement + low.slope
+    return low.t * (decrement / max(rise, decrement / MAX_EXPANSION))
+
+
+def _interpolated(low: _Sample, high: _Sample) -> float:
+    """Return the root of the secant through the bracket's ends, kept away from both."""
+    share = low.slope / (low.slope - high.slope)
+    share = min(max(share, MIN_BRACKET_SHARE), MAX_BRACKET_SHARE)
+    return low.t + (high.t - low.t) * share
+
+
+def _extrapolated_back(near: _Sample, far: _Sample | None) -> float:
+    """Return the root of the line through two positive slopes, or -inf if there is none.
+
+    Beyond a kink with a large σ the slope is steep and linear. Two samples there give its root
+    exactly, whereas interpolation from the flat side would approach it slowly.
+    """
+    if far is None or not far.slope > near.slope:
+        return -math.inf
+    return near.t - near.slope * (far.t - near.t) / (far.slope - near.slope)
 
 
 def inverse(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """Solves with a positive definite matrix, whose diagonal is raised if rounding hides that."""
-    for power in range(-14, 1, 2):
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not (failed != 0) | factor.diagonal().isnan().any():  # CUDA may not flag a NaN
+    """Return the function ``v ↦ matrix⁻¹ v`` for a positive definite matrix.
+
+    If rounding makes the Cholesky factorisation fail, the matrix's diagonal is raised in place.
+    """
+    for shift in DIAGONAL_SHIFTS:
+        cholesky = torch.linalg.cholesky_ex(matrix)
+        # CUDA may not report a NaN as a failure. Joining both tests waits for the device once.
+        failed = (cholesky.info != 0) | cholesky.L.diagonal().isnan().any()
+        if not failed:
             break
-        matrix.diagonal().mul_(1 + 10.0**power)
+        matrix.diagonal().mul_(1 + shift)
+    factor = cholesky.L
     return lambda v: torch.cholesky_solve(v.unsqueeze(1), factor).squeeze(1)
