@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .method.oracle.terms import current
+from .method.oracle.call import current
 
 
 def full_batch_closure(
@@ -48,8 +48,8 @@ def full_batch_closure(
             for p in group["params"]:
                 if p.grad is not None:
                     p.grad /= count
-        if multipliers := current():
-            multipliers.factor /= count
+        if call := current():
+            call.note_division(count)
         return total / count
 
     return closure

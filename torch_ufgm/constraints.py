@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .method.notices import NO_CONSTRAINTS_ON_BATCHES
-from .method.oracle.terms import Terms, current, in_backward
+from .method.oracle.call import CallRecord, current, in_backward
 from .nonsmooth.naming import is_captured
 
 __all__ = ["at_least", "at_most", "equal"]
@@ -50,30 +50,30 @@ def _require(excess: Tensor, bound: float | Tensor, equality: bool) -> Tensor:
         return torch.compiler.disable(_require)(excess, bound, equality)
     if not (torch.is_grad_enabled() and excess.numel()):
         return excess.new_zeros(())
-    if (multipliers := current()) is None:
+    if (call := current()) is None:
         raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
     if not excess.requires_grad:
         raise ValueError("a constraint's value does not depend on the parameters: is it detached?")
     if is_captured(excess):
         raise RuntimeError("a CUDA graph would freeze a constraint's multipliers: leave it outside")
     # A recomputation is counted only if its own backward pass runs: it may be a mere repeat.
-    place = None if in_backward() else multipliers.rows.next_place()
-    if place is not None:
-        multipliers.rows.bounds[place] = bound
-    return _Constraint.apply(excess, equality, multipliers, place)
+    index = None if in_backward() else call.next_constraint()
+    if index is not None:
+        call.constraints.note_bound(index, bound)
+    return _Constraint.apply(excess, equality, call, index)
 
 
 class _Constraint(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, excess: Tensor, equality: bool, multipliers: Terms, place: int | None
+        ctx: Any, excess: Tensor, equality: bool, call: CallRecord, index: int | None
     ) -> Tensor:
-        ctx.excess, ctx.equality, ctx.multipliers, ctx.place = excess, equality, multipliers, place
+        ctx.excess, ctx.equality, ctx.call, ctx.index = excess, equality, call, index
         return excess.new_zeros(())
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
-        multipliers = ctx.multipliers
-        place = multipliers.rows.next_place() if ctx.place is None else ctx.place
-        pull = multipliers.constraint_gradient(place, ctx.excess.detach(), ctx.equality, weight)
+        call = ctx.call
+        index = call.next_constraint() if ctx.index is None else ctx.index
+        pull = call.constraint_gradient(index, ctx.excess.detach(), ctx.equality, weight)
         return pull, None, None, None

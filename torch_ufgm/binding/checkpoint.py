@@ -122,9 +122,9 @@ def capture(session: Session) -> Snapshot:
     for name, vector in (record.vectors | {"anchor": context.anchor}).items():
         for saved, part in zip(snapshot.state, layout.split(vector), strict=True):
             local(saved[name]).copy_(part)
-    if solver.run and (memory := context.evaluator.memory):
-        for used in (slice(memory.count), slice(memory.limit, None)):
-            for saved, part in zip(snapshot.state, layout.split(memory.rows[used]), strict=True):
+    if solver.run and (store := context.evaluator.store):
+        for used in store.in_use():
+            for saved, part in zip(snapshot.state, layout.split(store.rows[used]), strict=True):
                 local(saved["cuts"])[..., used] = part.movedim(0, -1)
     return snapshot
 

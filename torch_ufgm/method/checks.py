@@ -53,7 +53,7 @@ class Checks:
 
     def after_misfit(self) -> None:
         """Smoothed values did not fit their gradients: drop all that was built on them."""
-        if self.evaluator.terms.usable:
+        if self.evaluator.multipliers.usable:
             self.proof.withdraw()
             self.evaluator.drop_cuts()
         else:
@@ -114,7 +114,7 @@ class Checks:
         if self.allowances.absorb(excess, y):
             return
         self.proof.withdraw()
-        if self.hints.radius is None or self.evaluator.terms.terms:
+        if self.hints.radius is None or self.evaluator.multipliers.terms:
             self._give_up_an_assumption(y)
         else:
             self.context.warn(Notice.WRONG_RADIUS)
@@ -123,7 +123,7 @@ class Checks:
     def _give_up_an_assumption(self, before: Point) -> None:
         """Give up the strongest assumption in use, and go on without the cuts."""
         if self.assumptions.convex:
-            if self.evaluator.terms.terms:
+            if self.evaluator.multipliers.terms:
                 self._give_up_multipliers()
             elif self.evaluator.oracle.reader.found:
                 raise Misread(before.F)

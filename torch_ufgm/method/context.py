@@ -14,7 +14,8 @@ from .notices import Notice
 from .options import Options
 from .oracle.allowances import Allowances
 from .oracle.assumptions import Assumptions
-from .oracle.evaluator import Evaluator, Oracle
+from .oracle.evaluator import Evaluator
+from .oracle.protocols import Oracle
 from .saved import keys
 
 

@@ -49,9 +49,9 @@ class Lead(Saved):
         current = CurrentEpoch(y)
         self.iterate = Iterate(context, current, scale)
         # Without restarts the run is the paper's Algorithm 1, and no other kind gets any room.
-        memory = self.evaluator.memory if context.restarts else None
-        self.guard = Guard.within(memory, self.evaluator, scale) if memory else None
-        rows = len(memory.rows) - (self.guard is not None) if memory else 0
+        store = self.evaluator.store if context.restarts else None
+        self.guard = Guard.within(store, self.evaluator, scale) if store else None
+        rows = store.shared if store else 0
         self.workspace = Workspace(context, self.iterate, rows, leader=PaperStep.NAME)
         self.paper = PaperStep(self.workspace, current)
         self.steps: dict[str, Step] = {
@@ -82,7 +82,7 @@ class Lead(Saved):
             anchor, begun = self.context.anchor, self.workspace.begun
             iterate.offer(self.guard.take_share(anchor, iterate.y, iterate.target, begun))
         self._keep_to_the_set(before)
-        if not self.evaluator.terms.rows.constraint_count:
+        if not self.evaluator.constrained:
             self._check_bounded(before)
         return result
 
@@ -100,7 +100,7 @@ class Lead(Saved):
         self.paper.resume_at(y)
 
     def resume_reweighted(self, y: Point) -> None:
-        """Go on from y, at new prices for the constraints."""
+        """Go on from y, with new penalty weights for the constraints."""
         self.iterate.resume(y)
         self.leader.penalty_weights_changed()
         if self.guard:
@@ -143,7 +143,7 @@ class Lead(Saved):
         """For good: the cuts that came from the multipliers cannot be trusted."""
         self.evaluator.drop_cuts()
         self._hand_to(self.paper)
-        self.evaluator.terms.distrust()
+        self.evaluator.multipliers.distrust()
         self.iterate.resume(self.evaluator.with_exact_tangent(self.iterate.y))
 
     def _can_lead(self, kind: type[Step], reason: Reason, before: Report) -> bool:

@@ -43,11 +43,11 @@ def _first_acceptable_step(run: Run, most_rise: float) -> Point | None:
     # At the end of a budget the kinks are measured afterwards, wherever y then is.
     must_measure_kinks = run.tally.outcome is not Outcome.BUDGET and gap < math.inf
     for x, subgradient in islice(run.lead.prox_steps(), TRIES):
-        answer = context.evaluator.trial(x, y, along=[subgradient])
+        answer = context.evaluator.trial(x, y, along={"most_psi_rise": subgradient})
         trial = answer.point
         rise = trial.objective - y.objective
         if math.isnan(rise):  # Ψ has no value, but its subgradient bounds its rise
-            rise = trial.F - y.F + answer.scalars[0]
+            rise = trial.F - y.F + answer.scalars["most_psi_rise"]
         if not (trial.terms.violation <= most_violation and rise <= most_rise):
             continue
         if not must_measure_kinks or context.allowances.admit_move(trial, gap, rise, most_rise):

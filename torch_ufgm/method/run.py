@@ -64,7 +64,7 @@ class Run:
             self._improve_bound()
         if had_ended and self.y is not before:
             self.checks.measure_kinks()
-        if self.context.evaluator.terms.rows.constraint_count and self.solvability.look():
+        if self.context.evaluator.constrained and self.solvability.look():
             self.proof.withdraw()  # there is no optimum to be close to
             return Outcome.INFEASIBLE
         return self.ending.decide(so_far, self.penalty_weights.raise_as_last_resort)
@@ -114,5 +114,5 @@ class Run:
 
     def forget_multipliers(self) -> None:
         """Some rank was given another's. They start again; the cuts still hold."""
-        self.context.evaluator.terms.start_again()
+        self.context.evaluator.multipliers.start_again()
         self.penalty_weights.require_reevaluation()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .context import Context
 from .notices import Notice
-from .oracle.terms import Mode
+from .oracle.call import Mode
 from .saved import Record, keys, restore_attributes, values_by_key
 from .steps.stochastic import Stochastic
 from .tolerances import AGREEMENTS, IN_NOISE, ROUNDINGS
@@ -97,10 +97,10 @@ class Sampler:
 
     def _first_step(self, accumulated: bool) -> None:
         """Step, and call again, so that the loss and the gradient belong to the new point."""
-        terms = self.context.evaluator.terms
-        with terms.recording(Mode.PLAIN):
+        call = self.context.evaluator.call
+        with call.recording(Mode.PLAIN):
             start = self._answer(self._sample(accumulated))
-        if terms.rows.constraint_count or not math.isfinite(sum(start)):
+        if call.constraint_count or not math.isfinite(sum(start)):
             # Only a line search can hold constraints. It also reports a start that is not finite.
             self.settled_at = self.rule.origin
             return

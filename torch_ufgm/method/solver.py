@@ -73,13 +73,13 @@ class Solver:
         )
 
     def multipliers(self) -> list[Tensor]:
-        if not (self.run and self.evaluator.terms.rows.shapes):
+        if not (self.run and self.evaluator.constraints.shapes):
             return []
         if not self.evaluator.memory:
             raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
         flat = self.run.ending.duals()
         assert flat is not None
-        return [part.clone() for part in self.evaluator.terms.rows.split(flat)]
+        return [part.clone() for part in self.evaluator.constraints.split(flat)]
 
     def forget(self) -> None:
         self.run = None
@@ -110,9 +110,10 @@ class Solver:
         reader.accept()
         if self.evaluator.prepare(self.context.rows, x) and math.inf > y.F:
             y = self.evaluator.value(y.x, remember=True)
-        scale, multipliers = max(*self.evaluator.lengths(y.x), 1.0), self.evaluator.terms
-        if multipliers.rows.constraint_count and math.inf > y.F:
-            y, scale = measure_units(self.context, y), multipliers.rows.length
+        scale = max(*self.evaluator.lengths(y.x), 1.0)
+        if self.evaluator.constrained and math.inf > y.F:
+            y = measure_units(self.context, y)
+            scale = self.evaluator.constraints.length
         if math.inf == y.F:
             raise self.evaluator.oracle.refusal or ValueError(
                 "the loss or its gradient is not finite at the current parameters: start inside "
@@ -121,9 +122,9 @@ class Solver:
         self.assumptions.begin(y)
         self.context.allowances.begin(y)
         self.assumptions.check_domain(y.x)
-        (multipliers.entries,) = self.evaluator.numbers(
-            y.x.new_full((), multipliers.kinks + reader.entries) / self.evaluator.oracle.shards
-        )
+        own_entries = y.x.new_full((), self.evaluator.call.kinks + reader.entries)
+        (entries,) = self.evaluator.numbers(own_entries / self.evaluator.oracle.shards)
+        self.evaluator.multipliers.note_entries(entries)
         run = Run(self.context, y, scale)
         run.lead.start_afresh(self.options.first_L)
         self.run, self.resting_at = run, None
@@ -160,10 +161,7 @@ class Solver:
         self.context.tally.count_iteration()
 
     def _advance(self, run: Run) -> None:
-        if memory := self.evaluator.memory:
-            memory.known = []  # a resumed run has no such products, and must not differ
-            if memory.inconsistent:
-                memory.clear()
+        self.evaluator.begin_step()
         try:
             run.advance()
         except Misread:  # go on with the closure as it is written
@@ -178,7 +176,7 @@ class Solver:
                 self.run.step()
             elif self.sampler:
                 self.sampler.step(False)
-        self.evaluator.raised_at.clear()
+        self.evaluator.end_step()
 
     def audit(self) -> None:
         """Before a new ``minimize``: F may have changed meanwhile, or stopped changing."""
@@ -219,12 +217,10 @@ class Solver:
         assumptions.require_checks(AGREEMENTS)
         # Only batches explain a loss that is no longer finite where it was.
         batches = options.detects_batches and (again or at_once or math.inf == change.F)
-        if not batches or (
-            self.evaluator.terms.rows.constraint_count and not (again and self.changes)
-        ):
+        if not batches or (self.evaluator.constrained and not (again and self.changes)):
             self.changes = self.changes + 1 if again else 0
             self.begin(run.y.x)
-        elif self.evaluator.terms.rows.constraint_count:
+        elif self.evaluator.constrained:
             raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
         else:  # what the first steps gained on one batch, they lost on all the others
             self.sample_from(self.context.anchor if at_once else run.y.x)

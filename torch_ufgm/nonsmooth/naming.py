@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..method.kinks import Kink, kink_of
-from ..method.oracle.terms import RECORDING, Terms, current
+from ..method.oracle.call import RECORDING, CallRecord, current
 from ..tensors.sharding import is_dtensor
 
 Dims = int | Sequence[int] | None
@@ -46,32 +46,28 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
         return plain(r)
     if torch.compiler.is_compiling():  # the graph is reused, so it asks at run time
         return torch.ops.torch_ufgm.kink(r, plain(r.detach()), kind, list(shape))[0]
-    if (multipliers := current()) is None or is_captured(r):
+    if (call := current()) is None or is_captured(r):
         return plain(r)
-    multipliers.kinks += r.numel()
-    multipliers.naming = True  # so that it is not taken for a plain spelling, and named twice
-    try:
-        value = plain(r)
-    finally:
-        multipliers.naming = False
-    if not multipliers.smoothed:
+    call.count_kinks(r.numel())
+    value = call.value_of_kink(plain, r)
+    if not call.smoothed:
         return value
-    return _Smoothed.apply(r, value, kink_of(kind, list(shape)), multipliers)
+    return _Smoothed.apply(r, value, kink_of(kind, list(shape)), call)
 
 
-def _smoothed_gradient(multipliers: Terms, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
+def _smoothed_gradient(call: CallRecord, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
     wide = r.dtype if r.element_size() >= 4 else torch.float32
-    return multipliers.gradient(kink, r.to(wide), weight.to(wide)).to(r.dtype)
+    return call.gradient(kink, r.to(wide), weight.to(wide)).to(r.dtype)
 
 
 class _Smoothed(torch.autograd.Function):
     """Passes ``value`` on, and sends the multipliers to r in place of the value's own gradient."""
 
     @staticmethod
-    def forward(ctx: Any, r: Tensor, value: Tensor, kink: Kink, multipliers: Terms) -> Tensor:
+    def forward(ctx: Any, r: Tensor, value: Tensor, kink: Kink, call: CallRecord) -> Tensor:
         # Nothing goes through save_for_backward. Activation checkpointing then finds the same
         # saved tensors whether or not its recomputation comes through here.
-        ctx.r, ctx.version, ctx.kink, ctx.multipliers = r, r._version, kink, multipliers
+        ctx.r, ctx.version, ctx.kink, ctx.call = r, r._version, kink, call
         return value.detach()
 
     @staticmethod
@@ -83,26 +79,26 @@ class _Smoothed(torch.autograd.Function):
             or ctx.r._version != ctx.version
         ):
             return None, weight, None, None
-        return _smoothed_gradient(ctx.multipliers, ctx.kink, ctx.r, weight), None, None, None
+        return _smoothed_gradient(ctx.call, ctx.kink, ctx.r, weight), None, None, None
 
 
 # A compiled graph passes only tensors from its forward to its backward pass: here, a ticket.
-_tickets: WeakValueDictionary[int, Terms] = WeakValueDictionary()
+_tickets: WeakValueDictionary[int, CallRecord] = WeakValueDictionary()
 
 
 def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[Tensor, Tensor]:
-    if multipliers := current():
-        multipliers.kinks += r.numel()
-        _tickets[id(multipliers)] = multipliers
-    return value.clone(), torch.tensor(id(multipliers), device="cpu")
+    if call := current():
+        call.count_kinks(r.numel())
+        _tickets[id(call)] = call
+    return value.clone(), torch.tensor(id(call), device="cpu")
 
 
 def _compiled_gradient(
     r: Tensor, weight: Tensor, ticket: Tensor, kind: str, shape: list[float]
 ) -> Tensor:
-    multipliers, kink = _tickets.get(int(ticket)), kink_of(kind, shape)
-    if multipliers and multipliers.smoothed:
-        return _smoothed_gradient(multipliers, kink, r, weight).contiguous()
+    call, kink = _tickets.get(int(ticket)), kink_of(kind, shape)
+    if call and call.smoothed:
+        return _smoothed_gradient(call, kink, r, weight).contiguous()
     weight = weight if weight.ndim == r.ndim else weight.unsqueeze(-1)
     return (weight * kink.subgradient(r)).contiguous()
 

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from ..method.oracle.terms import current
+from ..method.oracle.call import current
 from .curvature import Curvatures
 from .graph import Graph, Node, kind
 from .penalties import Penalties, Penalty
@@ -126,10 +126,10 @@ class Reading(TorchFunctionMode):
             try:  # it only counts the entries, as this call is not smoothed
                 SPELLINGS[function](result, *own, **kwargs)
             except TypeError:  # an argument that the rule does not know
-                terms.kinks = before
+                terms.reset_kinks(before)
             site = Site(_name(function), list(getattr(args[0], "shape", ())), terms.kinks - before)
             self.calls.append((site, nodes))
-            terms.kinks = before
+            terms.reset_kinks(before)
         self._follow(function, args, kwargs, result)
         return result
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..method.composite import Composite
-from ..method.oracle.terms import current
+from ..method.oracle.call import current
 from ..method.saved import Record
 from ..prox.shrink import ratio
 from ..tensors.precision import widest
@@ -78,11 +78,12 @@ class Reader:
             return
         # The weights are those of the losses that backward was called on, so these must add up.
         total, rounding = sum(map(float, reading.losses)), SAME * torch.finfo(reading.x.dtype).eps
-        terms.to_scale = math.isclose(terms.factor * total, float(loss), rel_tol=rounding)
+        to_scale = math.isclose(terms.factor * total, float(loss), rel_tol=rounding)
+        terms.multipliers.note_loss_scale(to_scale)
         penalty = Penalty(*(terms.factor * part for part in reading.penalty))
         has_l1, has_ridge = bool(penalty.l1.any()), bool(penalty.l2.any())
         # A ridge leaves the closure only if all the rest is known to be convex.
-        understood = terms.to_scale and (reading.convex or not has_ridge)
+        understood = to_scale and (reading.convex or not has_ridge)
         if understood and (reading.sites or has_l1 or has_ridge):
             pairs = zip((self.penalty or Penalty.none(reading.x))[:2], penalty[:2], strict=True)
             same = all(torch.allclose(old, new, rounding, 0.0) for old, new in pairs)

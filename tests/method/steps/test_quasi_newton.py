@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer
 from torch_ufgm import UFGM, prox
 from torch_ufgm.binding.groups import composite
 from torch_ufgm.binding.ranks import Ranks
-from torch_ufgm.method.oracle.memory import Memory
+from torch_ufgm.method.oracle.row_store import RowStore
 from torch_ufgm.method.steps.quasi_newton import model
 from torch_ufgm.method.steps.quasi_newton.pairs import Pairs
 
@@ -25,8 +25,9 @@ def learnt(op, count, diagonal):
     """Pairs with room for five, and the inverse Hessian that the BFGS formula gives for them."""
     rng = np.random.default_rng(0)
     space = composite([{"params": [parameter(np.zeros(SHAPE))], "prox": op}])
-    memory = Memory(torch.zeros(16, 16, dtype=torch.float64), space, Ranks().read)
-    pairs, H = Pairs(memory, 15, 5, Ranks()), np.diag(diagonal)
+    store = RowStore(torch.zeros(16, 16, dtype=torch.float64), space, Ranks().read)
+    store.lend_to_guard()
+    pairs, H = Pairs(store, 5, Ranks()), np.diag(diagonal)
     for index in range(count):
         s = rng.normal(size=16)
         y = s * rng.uniform(0.2, 5, 16)

@@ -1,1 +1,1 @@
-"""What a run does about constraints: their units, their prices, and whether they can be met."""
+"""The units and the penalty weights of a run's constraints, and whether they can be met."""

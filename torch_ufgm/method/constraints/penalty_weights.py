@@ -1,4 +1,4 @@
-"""The prices of the constraints' rows. They follow the multipliers, where a step has any."""
+"""The exact-penalty weights of the constraints. They follow the multipliers, if a step has any."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import torch
 
 from ...tensors.arrays import flat_concat
 from ..lead import Lead
+from ..oracle.call import Mode
 from ..oracle.point import Point
-from ..oracle.terms import Mode
 from ..saved import Saved, keys
 from ..tolerances import IN_NOISE
 
-MARGIN = 4  # a price is set to this many times its multiplier,
+MARGIN = 4  # a weight is set to this many times its multiplier,
 TOO_HIGH = 64  # and all are set anew once each is this many times its multiplier
 RISE = 8  # with no multipliers to follow, they rise by this factor
 STUCK = 100  # while the penalty is this many times the accuracy that was reached,
@@ -24,13 +24,13 @@ class PenaltyWeights(Saved):
 
     def __init__(self, lead: Lead) -> None:
         self.lead, self.iterate, self.evaluator = lead, lead.iterate, lead.evaluator
-        self.stale = False  # the iterates have not been evaluated at the present prices
+        self.stale = False  # the iterates have not been evaluated at the present weights
         self.insisted = 0
-        self.record = self.evaluator.terms.rows.length  # the largest distance at a rise
+        self.record = self.evaluator.constraints.length  # the largest distance at a rise
 
     def adjust(self) -> bool:
-        """Change the prices if that is due; whether F has changed by it."""
-        if self.evaluator.terms.rows.constraint_count and not self.stale:
+        """Change the weights if that is due; whether F has changed by it."""
+        if self.evaluator.constrained and not self.stale:
             report = self.lead.report()
             point, multiplier_ratio = report.point, report.point.terms.multiplier_ratio
             if report.tangent and report.tangent.mode is not Mode.PLAIN:
@@ -45,10 +45,10 @@ class PenaltyWeights(Saved):
 
     def require_reevaluation(self) -> None:
         """Have the next ``adjust`` evaluate the iterates again, if there are constraints."""
-        self.stale = self.evaluator.terms.rows.constraint_count > 0
+        self.stale = self.evaluator.constrained
 
     def raise_as_last_resort(self) -> bool:
-        """The run would give up with a constraint missed. Whether higher prices are worth a try."""
+        """The run would give up with a constraint missed. Whether higher weights get a try."""
         y = self.iterate.y
         if self.iterate.feasible or self.insisted >= MOST_INSISTED or not self._in_range(y):
             return False
@@ -62,26 +62,25 @@ class PenaltyWeights(Saved):
         return IN_NOISE * noise < point.terms.penalty < self.iterate.finfo.max**0.4
 
     def _follow(self, point: Point, lower: bool) -> None:
-        terms, rows = self.evaluator.terms, self.evaluator.terms.rows
+        """Set each weight to ``MARGIN`` times its multiplier. Only with ``lower`` may any fall."""
+        rows = self.evaluator.constraints
         assert point.duals is not None
-        duals = dict(enumerate(rows.split(point.duals.abs() / terms.factor)))
-        norms = {place: rows.norm(place, dual) for place, dual in duals.items()}
-        # A row that is slack now gets the price of a typical active one.
-        slopes = flat_concat([duals[place] * norms[place] for place in duals])
+        duals = dict(enumerate(rows.split(point.duals.abs() / self.evaluator.call.factor)))
+        norms = {index: rows.norm(index, dual) for index, dual in duals.items()}
+        # A row that is slack at this point gets the weight of a typical active one.
+        slopes = flat_concat([duals[index] * norms[index] for index in duals])
         typical = slopes.masked_fill(slopes == 0, torch.nan).nanmedian().nan_to_num(rows.slope)
         self.stale = True
-        for place, dual in duals.items():
-            penalty_weight = MARGIN * dual.maximum(typical / norms[place])
-            rows.penalty_weights[place] = (
-                penalty_weight
-                if lower
-                else penalty_weight.maximum(rows.penalty_weight(place, dual))
-            )
+        for index, dual in duals.items():
+            weight = MARGIN * dual.maximum(typical / norms[index])
+            if not lower:
+                weight = weight.maximum(rows.penalty_weight(index, dual))
+            rows.set_penalty_weight(index, weight)
         if lower:  # the cuts need not be below the new F
             self.evaluator.drop_cuts()
 
     def _too_low(self, point: Point, accuracy: float) -> bool:
-        """With high enough prices, the penalty at a point is at most twice the point's gap."""
+        """With high enough weights, the penalty at a point is at most twice the point's gap."""
         summary, noise = point.terms, self.lead.context.allowances.of_value(point)
         met = summary.violation <= self.iterate.options.max_violation
         if not self._in_range(point) or (met and summary.penalty <= self.iterate.target):
@@ -90,11 +89,10 @@ class PenaltyWeights(Saved):
         return stays or summary.distance > RUNAWAY * self.record
 
     def _raise(self, point: Point, factor: float) -> None:
-        rows = self.evaluator.terms.rows
+        rows = self.evaluator.constraints
         self.evaluator.value(point.x)
         self.stale, self.record = True, max(self.record, point.terms.distance)
-        for place, seen in rows.seen.items():
-            penalty_weight = rows.penalty_weight(place, seen.excess)
-            rows.penalty_weights[place] = penalty_weight.where(
-                seen.violations.amax() == 0, factor * penalty_weight
-            )
+        for index, values in self.evaluator.call.constraint_values.items():
+            weight = rows.penalty_weight(index, values.excess)
+            is_met = values.violations.amax() == 0
+            rows.set_penalty_weight(index, weight.where(is_met, factor * weight))

@@ -19,9 +19,9 @@ from ...prox.block import Block
 from ...prox.jacobian import scattered
 from ...tensors.arrays import flat_concat, on_device
 from ...tensors.precision import widest
+from ..oracle.constraint_rows import ConstraintValues
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Point
-from ..oracle.rows import ConstraintValues
 from ..tolerances import IN_NOISE, ROUNDINGS
 
 KEPT = 16  # cuts. Older ones live on in a mix
@@ -39,7 +39,7 @@ class Halfspace(NamedTuple):
 
 class Separation:
     def __init__(self, evaluator: Evaluator, y: Tensor, size: float) -> None:
-        self.evaluator, self.space, self.rows = evaluator, evaluator.space, evaluator.terms.rows
+        self.evaluator, self.space, self.rows = evaluator, evaluator.space, evaluator.constraints
         self.y, self.size, self.precision = y, size, evaluator.oracle.precision
         self.cuts: list[Halfspace] = []
 
@@ -66,26 +66,28 @@ class Separation:
     def _call(
         self, x: Tensor, alpha: dict[int, Tensor]
     ) -> tuple[Point, dict[int, ConstraintValues]]:
-        with self.rows.forcing(alpha):
-            return self.evaluator.value(x), dict(sorted(self.rows.seen.items()))
+        with self.evaluator.call.forcing(alpha):
+            return self.evaluator.value(x), dict(
+                sorted(self.evaluator.call.constraint_values.items())
+            )
 
     def _multipliers(
         self, seen: dict[int, ConstraintValues], duals: Tensor | None
     ) -> Iterator[Tensor]:
         """The run's own; and for each group, the gradient of its rows' squared distances."""
         pulls = {
-            place: (each.excess if each.equality else each.violations)
-            / self.rows.norm(place, each.excess).square()
-            for place, each in seen.items()
+            index: (each.excess if each.equality else each.violations)
+            / self.rows.norm(index, each.excess).square()
+            for index, each in seen.items()
         }
         if duals is not None and len(duals) == sum(pull.numel() for pull in pulls.values()):
             yield duals
         for group in range(min(GROUPS, len(pulls))):
-            yield flat_concat([pull * (place % GROUPS == group) for place, pull in pulls.items()])
+            yield flat_concat([pull * (index % GROUPS == group) for index, pull in pulls.items()])
 
     def _sums(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
         """Products over the rows, weighted as the closure's gradient is."""
-        weight = self.evaluator.terms.factor / self.evaluator.oracle.shards
+        weight = self.evaluator.call.factor / self.evaluator.oracle.shards
         return self.evaluator.numbers(*(a.dot(b) * weight for a, b in pairs))
 
     def _tangent(
@@ -94,7 +96,7 @@ class Separation:
         """From a call with α, less the objective's own gradient."""
         evaluator, x = self.evaluator, alone.x
         excess = flat_concat([each.excess for each in seen.values()])
-        norms = flat_concat([self.rows.norm(place, each.excess) for place, each in seen.items()])
+        norms = flat_concat([self.rows.norm(index, each.excess) for index, each in seen.items()])
         size, height = self._sums((alpha.abs(), norms), (alpha, excess))
         if not (size > 0 and height > 0):
             return None

@@ -31,7 +31,7 @@ class Solvability(Saved):
 
     def look(self) -> bool:
         """Whether the problem is infeasible. Raises if it is unbounded."""
-        rows, point = self.evaluator.terms.rows, self.lead.report().point
+        rows, point = self.evaluator.constraints, self.lead.report().point
         moved, size = self.evaluator.lengths(point.x - self.lead.context.anchor, point.x)
         if moved > max(self.far * rows.length, AGAIN * self.distance):
             self._check_bounded(point, moved)
@@ -51,7 +51,7 @@ class Solvability(Saved):
         """Follow the run's direction much further: the loss must keep falling, on feasible rays."""
         anchor, stretch = self.lead.context.anchor, self.far**2
         z = self.space.start(anchor.lerp(point.x, stretch))
-        with self.evaluator.terms.rows.forcing({}):
+        with self.evaluator.call.forcing({}):
             end = self.evaluator.value(z)
         fall = self.lead.iterate.first_F - point.reported
         on_a_ray = end.terms.distance <= math.sqrt(self.eps) * stretch * moved

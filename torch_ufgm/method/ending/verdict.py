@@ -158,7 +158,7 @@ class Ending(Saved):
 
     def _weigh_violation(self) -> None:
         """Warn if a constraint's whole scale is so small that ``max_violation`` says little."""
-        y, rows = self.iterate.y, self.evaluator.terms.rows
+        y, rows = self.iterate.y, self.evaluator.constraints
         if y.terms.distance and y.terms.distance > COARSE * max(
             *self.evaluator.lengths(y.x), rows.length
         ):

@@ -126,7 +126,7 @@ class Assumptions(Saved):
         """The closure's values and gradients contradict each other, and noise is not why."""
         if self.evaluator.clamped:
             self.give_up_convexity(Notice.CLAMPED)
-        elif self.evaluator.terms.rows.constraint_count:
+        elif self.evaluator.constrained:
             self.give_up_convexity(Notice.CONSTRAINT_NOT_CONVEX)
         else:
             self.give_up_convexity(Notice.NOT_CONVEX)

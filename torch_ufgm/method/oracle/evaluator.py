@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,15 +14,39 @@ from torch import Tensor
 from ..composite import Composite
 from ..saved import Record, Saved, keys
 from ..tolerances import IN_NOISE, ROUNDINGS
+from .call import MAXIMA, SUMS, CallRecord, Mode
+from .constraint_rows import ConstraintRows
 from .memory import Memory
+from .multipliers import Multipliers
 from .point import NO_TERMS, Cut, Point, TermSummary
-from .terms import Mode, Terms
+from .protocols import Oracle
+from .row_store import RowStore
 
-DOUBTED = 64  # shortfalls, by which a cut is lowered if the gradient may have been rescaled by hand
-ROUGHNESS_CALLS = 6  # the span of the running mean of the roughness,
-ROUGHEST = 0.55  # in which no trial counts for much more than a kink, so two odd ones cannot decide
-FAILURE_CALLS = 16  # the span of the running share of trials that fail close by:
-CLOSE_BY = 1e-4  # within this share of x's length, or of 1. A long step may well leave a domain
+# If the gradient may have been rescaled by hand, a smoothed call's cut is lowered by this many
+# times its linearisation error. Raising it covers larger rescalings, and weakens the cuts.
+DOUBTED = 64
+
+# The span in calls of the running mean of the roughness. Raising it delays a change of leader.
+ROUGHNESS_CALLS = 6
+
+# The most that one trial counts for in that mean: little more than one kink, so that two odd trials
+# cannot decide. Raising it hands the lead to the cuts sooner.
+ROUGHEST = 0.55
+
+# The span in calls of the running share of trials that fail close by. Raising it makes that share
+# slower to react.
+FAILURE_CALLS = 16
+
+# A failed trial is close by within this share of x's length, or of 1. A longer step may well leave
+# the loss's domain. Raising it lets more failures count as a blocked line search.
+CLOSE_BY = 1e-4
+
+# After the closure has raised at a trial, points within this share of that trial's step from it
+# are rejected with no call. Raising it backtracks further before the next call.
+AVOIDED_SHARE = 1 / 4
+
+# The default for a caller that asks for no scalars.
+NOTHING: Mapping[str, Tensor] = MappingProxyType({})
 
 LEFT_OUT = (
     "a constraint's result was left out of the loss, so it would be ignored: add it before "
@@ -33,102 +58,68 @@ class OutOfBudget(BaseException):
     """The next closure call would overrun ``max_evals``. Like Ctrl-C, it is no fault of a trial."""
 
 
-class Reader(Protocol):
-    """Recognises kinks and penalties in the closure. The oracle leaves such a penalty out of F."""
-
-    changed: bool  # the last reading differed from the one in force
-    space: Composite  # Ψ, with the penalty
-
-    @property
-    def entries(self) -> int: ...
-
-    @property
-    def found(self) -> bool: ...
-
-    def read_next_call(self) -> None: ...
-
-    def disallow(self) -> None: ...
-
-    def accept(self) -> None: ...
-
-    def forget(self) -> None: ...
-
-    def save(self, record: Record) -> None: ...
-
-    def load(self, record: Record) -> None: ...
-
-
-class Oracle(Protocol):
-    evaluations: int
-    precision: float  # the machine epsilon of its answers
-    shards: int
-    limit: float  # the count of evaluations that the budget allows
-    refusal: Exception | None  # why torch rejected the last point, if it did
-
-    @property
-    def reader(self) -> Reader: ...
-
-    @property
-    def alone(self) -> bool:
-        """Whether no other process shares the problem."""
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """F(x), to be passed through ``read``, and a subgradient."""
-
-    @property
-    def layout(self) -> Any:
-        """The parameters themselves, which stochastic steps work on."""
-
-    def sample(self, keep: bool) -> Tensor:
-        """The loss at the parameters, whose gradients it leaves; with ``keep``, adds to."""
-
-    def moved(self, x: Tensor) -> bool:
-        """Whether the last call, at x, left the parameters elsewhere."""
-
-    def read(self, *tensors: Tensor) -> np.ndarray:
-        """Bring tensors to the host in one wait, as one float64 array, summed over shards."""
-
-    def agree(self, tensor: Tensor) -> Tensor:
-        """What ``read`` would give, left on the device."""
-
-    def largest(self, tensor: Tensor) -> Tensor:
-        """The maximum over all ranks, in the form that ``read`` gives back unchanged."""
-
-    def total(self, tensor: Tensor) -> Tensor:
-        """The sum over shards, left on the device."""
-
-    def gather(self, columns: Tensor) -> tuple[np.ndarray, slice]:
-        """A matrix with a column for some entries of x, joined over shards; and our columns."""
-
-
 class Answer(NamedTuple):
     """A point, and the slopes along the way to it. A convex F changes by something in between."""
 
     point: Point
     start_slope: float  # ⟨subgradient at the base, x − base⟩
     end_slope: float  # ⟨subgradient at x, x − base⟩
-    scalars: list[float]
+    scalars: dict[str, float]  # those that the caller asked for, by its names for them
     move: Tensor  # x − base
 
 
+class _Request(NamedTuple):
+    """One closure call, and all that is fetched from the device with its answer."""
+
+    x: Tensor
+    mode: Mode
+    memory: Memory | None  # that gets the cut
+    base: Point | None = None
+    move: Tensor | None = None  # x − base.x, if there is a base
+    scalars: Mapping[str, Tensor] = NOTHING
+    along: Mapping[str, Tensor] = NOTHING
+    centers: Sequence[Tensor] = ()
+
+
 class Evaluator(Saved):
-    SECTION, KEYS = "evidence", keys("clamped roughness failures", overshoot="contradiction")
+    """Makes the closure calls of a run, and keeps what they show about F."""
+
+    SECTION = "evidence"
+    KEYS = keys("clamped roughness failures", overshoot="contradiction")
 
     def __init__(self, oracle: Oracle, space: Composite, like: Tensor) -> None:
-        self.terms = Terms(like)
-        self.oracle, self.space = oracle, space
-        self.memory: Memory | None = None
+        self.oracle = oracle
+        self.space = space
+        self.constraints = ConstraintRows()
+        self.multipliers = Multipliers(self.constraints)
+        self.call = CallRecord(self.multipliers, like)  # of the last call
+        self.store: RowStore | None = None
+        self.memory: Memory | None = None  # the store's cuts
         self.raised_at: list[Tensor] = []  # trials at which the closure raised, in this step
-        self.forget()
-
-    def forget(self) -> None:
         self.contradiction = 0.0  # the most that a cut has exceeded a value, beyond all rounding
         self.suspect: Point | None = None  # the answer that showed it
         self.clamped = False  # the closure moved the parameters in such a call
         self.roughness = 0.0  # 0 if F is quadratic between points, about 1/2 across one kink
         self.failures = 0.0  # the share of recent trials that were close by, and not finite
-        self.terms.forget()
+
+    def forget(self) -> None:
+        """Drop all that the calls have shown, because F is no longer the same."""
+        self.constraints = ConstraintRows()
+        self.multipliers = Multipliers(self.constraints)
+        self.call.start_run(self.multipliers)
+        self.dismiss_contradiction()
+        self.clamped = False
+        self.roughness = 0.0
+        self.failures = 0.0
         self.drop_cuts()
+
+    def begin_step(self) -> None:
+        if self.memory:
+            self.memory.begin_step()
+
+    def end_step(self) -> None:
+        """The step has ended without an exception, so no trial needs to be avoided any longer."""
+        self.raised_at.clear()
 
     def dismiss_contradiction(self) -> None:
         """The run has looked into the contradiction, and has acted on it."""
@@ -144,13 +135,20 @@ class Evaluator(Saved):
 
     def prepare(self, rows: int, like: Tensor) -> bool:
         """Take up the reader's Ψ, and a memory of so many rows. Whether that Ψ is another."""
-        changed, self.space = self.oracle.reader.space is not self.space, self.oracle.reader.space
+        changed = self.oracle.reader.space is not self.space
+        self.space = self.oracle.reader.space
         if not rows:
-            self.memory = None
-        elif changed or not self.memory:
-            room = self.memory.rows if self.memory else like.new_empty((rows, len(like)))
-            self.memory = Memory(room, self.space, self.oracle.read)
+            self.store = None
+        elif changed or not self.store:
+            room = self.store.rows if self.store else like.new_empty((rows, len(like)))
+            self.store = RowStore(room, self.space, self.oracle.read)
+        self.memory = self.store.cuts if self.store else None
         return changed
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the last call named a constraint."""
+        return self.call.constraint_count > 0
 
     @property
     def calls(self) -> int:
@@ -173,8 +171,9 @@ class Evaluator(Saved):
         self,
         x: Tensor,
         base: Point,
-        *scalars: Tensor,
-        along: Sequence[Tensor] = (),
+        *,
+        scalars: Mapping[str, Tensor] = NOTHING,
+        along: Mapping[str, Tensor] = NOTHING,
         centers: Sequence[Tensor] = (),
         remember: bool = True,
         mode: Mode = Mode.PLAIN,
@@ -182,117 +181,154 @@ class Evaluator(Saved):
     ) -> Answer:
         """Try x, coming from ``base``. F is inf if the answer is of no use.
 
-        The move's products with the vectors ``along``, then ``scalars``, and the cuts' products
-        with ``centers`` are fetched in the same wait. A caller that has ``x − base.x`` passes it.
+        The ``scalars``, and the move's products with the vectors ``along``, are fetched in the same
+        wait for the device, and come back in the answer under their names. So are the cuts'
+        products with ``centers``, which the memory keeps. A caller that has ``x − base.x`` passes
+        it as ``move``.
         """
-        for raised in self.raised_at:
-            apart, stride = self.lengths(x - raised, base.x - raised)
-            if apart < stride / 4:  # a retry would only raise again
-                return Answer(_nowhere(x), 0.0, 0.0, [math.nan] * (len(along) + len(scalars)), x)
+        if self._would_raise_again(x, base):
+            return Answer(_nowhere(x), 0.0, 0.0, dict.fromkeys([*scalars, *along], math.nan), x)
+        memory = self.memory if remember else None
         try:
-            answer = self._ask(
-                x, base, scalars, centers, self.memory if remember else None, mode, along, move
-            )
+            answer = self._ask(_Request(x, mode, memory, base, move, scalars, along, centers))
         except Exception:
             self.raised_at.append(x)
             raise
-        if failed := math.inf == answer.point.F:
-            stride, size = self.lengths(x - base.x, base.x)
-            failed = stride <= CLOSE_BY * max(size, 1.0)
-        self.failures += (failed - self.failures) / FAILURE_CALLS
+        self._update_failures(answer.point, base)
         return answer
 
     def value(self, x: Tensor, remember: bool = False, mode: Mode = Mode.PLAIN) -> Point:
         """A call with nothing to compare it with."""
-        return self._ask(x, None, (), (), self.memory if remember else None, mode).point
+        return self._ask(_Request(x, mode, self.memory if remember else None)).point
 
     def with_exact_tangent(self, point: Point) -> Point:
-        """The point with a true tangent."""
-        return (
-            self.value(point.x)
-            if point.terms.linearisation_error or point.terms.proximal_term
-            else point
-        )
+        """The point itself, or a plain call there if its cut came from smoothed kinks."""
+        smoothed = point.terms.linearisation_error or point.terms.proximal_term
+        return self.value(point.x) if smoothed else point
 
-    def _ask(
-        self,
-        x: Tensor,
-        base: Point | None,
-        scalars: Sequence[Tensor],
-        centers: Sequence[Tensor],
-        memory: Memory | None,
-        mode: Mode,
-        along: Sequence[Tensor] = (),
-        move: Tensor | None = None,
-    ) -> Answer:
-        with self.terms.recording(mode):
+    def _would_raise_again(self, x: Tensor, base: Point) -> bool:
+        """Whether x is close to a trial of this step at which the closure raised."""
+        for raised in self.raised_at:
+            apart, stride = self.lengths(x - raised, base.x - raised)
+            if apart < AVOIDED_SHARE * stride:
+                return True
+        return False
+
+    def _update_failures(self, point: Point, base: Point) -> None:
+        sample = 0.0
+        if math.inf == point.F:
+            stride, size = self.lengths(point.x - base.x, base.x)
+            if stride <= CLOSE_BY * max(size, 1.0):
+                sample = 1.0
+        self.failures += (sample - self.failures) / FAILURE_CALLS
+
+    def _ask(self, request: _Request) -> Answer:
+        """Call the closure, and fetch all the numbers that go with its answer in one wait."""
+        x = request.x
+        base = request.base
+        memory = request.memory
+        with self.call.recording(request.mode):
             F, g = self.oracle(x)
-        own = [F, self.space.value(x), g.dot(x), torch.linalg.vector_norm(g * x, 1), g.dot(g)]
-        if move is None:
-            move = x - base.x if base else x
+        wanted = {
+            "loss": F,
+            "psi": self.space.value(x),
+            "slope_dot_x": g.dot(x),
+            "size_of_products": torch.linalg.vector_norm(g * x, 1),
+            "squared_gradient": g.dot(g),
+        }
+        move = x
         if base:
-            own += [base.cut.slope.dot(move), g.dot(move), *(v.dot(move) for v in along)]
-        own += scalars
-        staged = memory.stage(g, centers) if memory else []
-        reading = self._reading()
-        read = self.oracle.read(torch.stack(own + reading), *staged)
-        value, psi, height, size, gradient_norm, *rest = read[: len(own)].tolist()
-        start_slope, end_slope, *rest = rest if base else [0.0, 0.0, *rest]
-        end = len(own) + len(reading)
-        summary, products = NO_TERMS, read[end:]
-        if reading:
-            total, earned, charge, penalty, faults, *of_rows = read[len(own) : end].tolist()
-            if of_rows and math.isinf(of_rows[-3]) and math.isfinite(value + penalty):
-                raise RuntimeError(LEFT_OUT)
-            summary = TermSummary(total - earned, charge / 2, penalty, -faults, *of_rows)._replace(
-                loss=value
-            )
+            move = x - base.x if request.move is None else request.move
+            wanted["start_slope"] = base.cut.slope.dot(move)
+            wanted["end_slope"] = g.dot(move)
+        extra = {name: vector.dot(move) for name, vector in request.along.items()}
+        extra.update(request.scalars)
+        staged = memory.stage(g, request.centers) if memory else []
+        wanted.update(self._term_scalars())
+        numbers, scalars, products = self._fetch(wanted, extra, staged)
 
-        size += (
-            abs(value)
-            + summary.penalty
-            + abs(summary.linearisation_error)
-            + (0.0 if math.isnan(psi) else abs(psi))
-        )
-        value, height = value + summary.penalty, height + summary.linearisation_error
-        if self.terms.misfits and not self.terms.to_scale and mode is not Mode.PLAIN:
-            height += DOUBTED * abs(summary.linearisation_error)
-        cut = Cut(value - height, g, ROUNDINGS * self.oracle.precision * size)
-        if not math.isfinite(size + gradient_norm + summary.proximal_term + height):
+        point = self._point(request, g, numbers)
+        start_slope = numbers.get("start_slope", 0.0)
+        if not point:
             if memory:
                 memory.abandon()
-            return Answer(_nowhere(x), start_slope, 0.0, rest, move)
-        point = Point(
-            x, value, psi, cut, math.sqrt(gradient_norm), summary, self.terms.flat_duals()
-        )
+            return Answer(_nowhere(x), start_slope, 0.0, scalars, move)
+        answer = Answer(point, start_slope, numbers.get("end_slope", 0.0), scalars, move)
         if base:
-            change = value - base.F
-            below = (
-                start_slope - change - base.terms.linearisation_error
-                if base.terms.multiplier_ratio <= 1
-                else 0.0
-            )
-            above = (
-                change - end_slope - summary.linearisation_error
-                if summary.multiplier_ratio <= 1
-                else 0.0
-            )
-            self._note(point, max(below, above), cut.error + base.cut.error)
-        if memory and (summary.faults or summary.multiplier_ratio > 1):
-            memory.abandon()
-        elif memory:
-            memory.commit(products, cut, point.duals)
-            for known in (point, base):
-                if known and any(known.x is center for center in centers):
-                    self.check_cuts(memory, known, point)
-        return Answer(point, start_slope, end_slope, rest, move)
+            self._compare(base, answer)
+        if memory:
+            self._remember(memory, request, point, products)
+        return answer
 
-    def _reading(self) -> list[Tensor]:
-        if not (reading := self.terms.reading()):
-            return []
-        sums, maxima = reading  # like the loss, the sums are averaged over the ranks
-        sums = sums / self.oracle.shards if self.oracle.shards > 1 else sums
-        return [*sums.unbind(), *(() if maxima is None else self.oracle.largest(maxima).unbind())]
+    def _term_scalars(self) -> dict[str, Tensor]:
+        """The last call's totals over its named terms, ready to be read by all ranks together."""
+        totals = self.call.finish()
+        if totals is None:
+            return {}
+        scalars = dict(zip(SUMS, totals.sums.unbind(), strict=True))
+        if totals.checksum is not None:
+            scalars["checksum"] = totals.checksum
+        if self.oracle.shards > 1:  # like the loss, the sums are averaged over the ranks
+            averaged = torch.stack(list(scalars.values())) / self.oracle.shards
+            scalars = dict(zip(scalars, averaged.unbind(), strict=True))
+        if totals.maxima is not None:
+            scalars.update(zip(MAXIMA, self.oracle.largest(totals.maxima).unbind(), strict=True))
+        return scalars
+
+    def _fetch(
+        self, own: dict[str, Tensor], extra: dict[str, Tensor], staged: list[Tensor]
+    ) -> tuple[dict[str, float], dict[str, float], np.ndarray]:
+        """Read two sets of scalars by name, and the memory's products, in one wait."""
+        read = self.oracle.read(torch.stack([*own.values(), *extra.values()]), *staged)
+        count = len(own) + len(extra)
+        values = read[:count].tolist()
+        own_values = dict(zip(own, values, strict=False))
+        extra_values = dict(zip(extra, values[len(own) :], strict=True))
+        return own_values, extra_values, read[count:]
+
+    def _point(self, request: _Request, g: Tensor, numbers: dict[str, float]) -> Point | None:
+        """The point and its cut, from the numbers of a call; None if any is not finite."""
+        terms = _summary(numbers)
+        loss = numbers["loss"]
+        psi = numbers["psi"]
+        psi_size = 0.0 if math.isnan(psi) else abs(psi)
+        size = numbers["size_of_products"]
+        size += abs(loss) + terms.penalty + abs(terms.linearisation_error) + psi_size
+        F = loss + terms.penalty
+        height = numbers["slope_dot_x"] + terms.linearisation_error  # of F above the cut's offset
+        may_be_rescaled = self.multipliers.misfits and not self.multipliers.loss_is_unscaled
+        if may_be_rescaled and request.mode is not Mode.PLAIN:
+            height += DOUBTED * abs(terms.linearisation_error)
+        if not math.isfinite(size + numbers["squared_gradient"] + terms.proximal_term + height):
+            return None
+        cut = Cut(F - height, g, ROUNDINGS * self.oracle.precision * size)
+        gradient_norm = math.sqrt(numbers["squared_gradient"])
+        return Point(request.x, F, psi, cut, gradient_norm, terms, self.call.flat_duals())
+
+    def _compare(self, base: Point, answer: Answer) -> None:
+        """Note how far the cut at either of two points lies above the value at the other."""
+        point = answer.point
+        change = point.F - base.F
+        above_point = 0.0
+        above_base = 0.0
+        # With a multiplier above its penalty weight, a true cut may exceed F.
+        if base.terms.multiplier_ratio <= 1:
+            above_point = answer.start_slope - change - base.terms.linearisation_error
+        if point.terms.multiplier_ratio <= 1:
+            above_base = change - answer.end_slope - point.terms.linearisation_error
+        self._note(point, max(above_point, above_base), point.cut.error + base.cut.error)
+
+    def _remember(
+        self, memory: Memory, request: _Request, point: Point, products: np.ndarray
+    ) -> None:
+        """Keep the staged cut if it is below F, and check all cuts where that costs no pass."""
+        if point.terms.faults or point.terms.multiplier_ratio > 1:
+            memory.abandon()
+            return
+        memory.commit(products, point.cut, point.duals)
+        for known in (point, request.base):
+            if known and any(known.x is center for center in request.centers):
+                self.check_cuts(memory, known, point)
 
     def _note(self, asked: Point, excess: float, error: float) -> None:
         # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
@@ -312,14 +348,16 @@ class Evaluator(Saved):
         excess = memory.offsets[:k] + memory.products(point.x).sum(0) - point.F - errors
         if excess[worst := excess.argmax()] > 0:
             self._note(asked, float(excess[worst]), float(errors[worst]))
-            memory.errors[:k] += np.maximum(excess, 0.0)  # certificates discount what was seen
+            memory.widen_errors(np.maximum(excess, 0.0))  # certificates discount what was seen
 
     def update_roughness(self, base: Point, answer: Answer, misled: bool = False) -> None:
         """A quadratic changes by the mean of its slopes at the two ends; a kink does not.
 
         Very many kinks look smooth along one step, but a quadratic model is often ``misled``.
         """
-        point, start_slope, end_slope, *_ = answer
+        point = answer.point
+        start_slope = answer.start_slope
+        end_slope = answer.end_slope
         change, bend = point.smoothed_F - base.smoothed_F, end_slope - start_slope
         miss = 2 * change - start_slope - end_slope
         # A step that ran up an ever steeper wall, as an exponential's, was too long and no more.
@@ -328,15 +366,39 @@ class Evaluator(Saved):
             skew = ROUGHEST if misled else min(abs(miss) / bend, ROUGHEST)
             self.roughness += (skew - self.roughness) / ROUGHNESS_CALLS
 
+    def _parts(self) -> list[Saved]:
+        stores = [self.store] if self.store else []
+        return [self.multipliers, self.constraints, self.call, *stores]
+
     def save(self, record: Record) -> None:
         super().save(record)
-        for part in filter(None, (self.terms, self.memory)):
+        for part in self._parts():
             part.save(record)
 
     def load(self, record: Record) -> None:
         super().load(record)
-        for part in filter(None, (self.terms, self.memory)):
+        for part in self._parts():
             part.load(record)
+
+
+def _summary(numbers: dict[str, float]) -> TermSummary:
+    """What the named terms contribute to a call. Raises if a constraint was left out."""
+    if "value" not in numbers:
+        return NO_TERMS
+    violation = numbers.get("violation", 0.0)
+    if math.isinf(violation) and math.isfinite(numbers["loss"] + numbers["penalty"]):
+        raise RuntimeError(LEFT_OUT)
+    return TermSummary(
+        linearisation_error=numbers["value"] - numbers["linearised"],
+        proximal_term=numbers["twice_proximal_term"] / 2,
+        penalty=numbers["penalty"],
+        faults=-numbers["minus_faults"],
+        checksum=numbers.get("checksum", 0.0),
+        violation=violation,
+        distance=numbers.get("distance", 0.0),
+        multiplier_ratio=numbers.get("multiplier_ratio", 0.0),
+        loss=numbers["loss"],
+    )
 
 
 def _nowhere(x: Tensor) -> Point:

@@ -30,7 +30,7 @@ def _mean(duals: Sequence[Tensor | None], weights: Sequence[float]) -> Tensor | 
 
 
 class Memory(Saved):
-    """Cuts, in the first ``limit`` of the ``rows``. All that is small is on the host.
+    """Cuts, in the first ``limit`` rows of a ``RowStore``. All that is small is on the host.
 
     Each block has its own Gram matrix, so that a ridge's part of the subproblem needs no pass
     over the slopes. A new cut's products wait until a subproblem needs them.
@@ -40,7 +40,7 @@ class Memory(Saved):
     PER_CUT = ("offsets", "errors", "last_used", "weights", "stale")
 
     def __init__(self, rows: Tensor, space: Composite, read: Callable[..., np.ndarray]) -> None:
-        self.rows, self.read, self.limit = rows, read, len(rows)
+        self._rows, self.read, self.limit = rows, read, len(rows)
         # Products of slopes lose half the digits, which float32 cannot spare on unscaled data.
         self.dtype = widest(rows) if space.size <= NARROW else rows.dtype
         self.spans = [block.span for block in space.blocks]
@@ -57,12 +57,29 @@ class Memory(Saved):
         self.allowance = NEWTON_STEPS_SAVED  # the Newton steps that subproblems may still take
         self.weights[:] = 0.0
         self.inconsistent = False  # set while an interrupt would leave the tables inconsistent
-        self.duals: list[Tensor | None] = [None] * len(self.rows)  # the constraints', in each cut
+        self.duals: list[Tensor | None] = [None] * len(self._rows)  # the constraints', in each cut
         self.known: list[tuple[Tensor, np.ndarray]] = []  # points, and their products
+
+    def begin_step(self) -> None:
+        """Drop the cached products, which a resumed run would lack, and any interrupted tables."""
+        self.known = []
+        if self.inconsistent:
+            self.clear()
+
+    @property
+    def capacity(self) -> int:
+        """The number of rows, with those that are lent to others."""
+        return len(self._rows)
+
+    @property
+    def stored_slopes(self) -> Tensor:
+        """The cuts' slopes, in the parameters' dtype."""
+        return self._rows[: self.count]
 
     @property
     def slopes(self) -> Tensor:
-        return self.rows[: self.count].to(self.dtype)
+        """The cuts' slopes, in the dtype in which their products are taken."""
+        return self.stored_slopes.to(self.dtype)
 
     @property
     def crowded(self) -> bool:
@@ -71,7 +88,7 @@ class Memory(Saved):
 
     def mix(self, weights: np.ndarray, slopes: Tensor | None = None) -> Cut:
         k, slopes = self.count, self.slopes if slopes is None else slopes
-        slope = slopes.T.mv(on_device(weights, slopes)).to(self.rows.dtype)
+        slope = slopes.T.mv(on_device(weights, slopes)).to(self._rows.dtype)
         return Cut(float(weights @ self.offsets[:k]), slope, float(weights @ self.errors[:k]))
 
     def mixed_duals(self, weights: np.ndarray) -> Tensor | None:
@@ -93,7 +110,7 @@ class Memory(Saved):
             stale[:] = True
             groups = [slopes, torch.stack(self._asked).to(self.dtype)]
         else:
-            rows = [self.rows[row] for row in stale.nonzero()[0]]
+            rows = [self._rows[row] for row in stale.nonzero()[0]]
             groups = [torch.stack(rows + self._asked).to(self.dtype)]
         if len(self.spans) == 1:
             return [group @ slopes.T for group in groups]
@@ -114,7 +131,7 @@ class Memory(Saved):
         """
         self.inconsistent, self.known = True, []
         self._row = row = self._free_row()
-        self.rows[row], self.stale[row] = slope, True
+        self._rows[row], self.stale[row] = slope, True
         self.count = max(self.count, row + 1)
         return self._request(points) if points else []
 
@@ -146,8 +163,23 @@ class Memory(Saved):
     def touch(self, weights: np.ndarray) -> None:
         self.last_used[: len(weights)][weights > 0] = self.clock
 
+    def use_weights(self, weights: np.ndarray) -> None:
+        """A step has mixed the cuts with these weights."""
+        self.weights[: len(weights)] = weights
+        self.touch(weights)
+
+    def release_weights(self) -> None:
+        """The last step's cuts are no longer in use."""
+        self.weights[:] = 0.0
+
+    def widen_errors(self, amounts: np.ndarray) -> None:
+        self.errors[: self.count] += amounts
+
+    def count_newton_step(self) -> None:
+        self.allowance -= 1
+
     def confine(self, limit: int) -> None:
-        """Leave all rows from ``limit`` on to others."""
+        """Leave all rows from ``limit`` on to others. Only the ``RowStore`` may call this."""
         self.inconsistent, self.limit = True, limit
         while self.count > limit:
             self._remove(self._least_needed())
@@ -168,7 +200,7 @@ class Memory(Saved):
         if age[row] > last_used[busy].max(initial=-1) and busy.sum() > 1:
             row, kept = map(int, np.where(busy, weights, np.inf).argsort()[:2])
             share = float(weights[row] / (weights[row] + weights[kept]))
-            self.rows[kept].lerp_(self.rows[row], share)
+            self._rows[kept].lerp_(self._rows[row], share)
             for table in (self.offsets, self.errors):
                 table[kept] += share * (table[row] - table[kept])
             self.weights[kept] += self.weights[row]
@@ -180,7 +212,7 @@ class Memory(Saved):
     def _remove(self, row: int) -> None:
         """The last cut fills the hole."""
         last = self.count = self.count - 1
-        self.rows[row], self.duals[row] = self.rows[last], self.duals[last]
+        self._rows[row], self.duals[row] = self._rows[last], self.duals[last]
         tables = self.offsets, self.errors, self.last_used, self.weights
         for table in (*tables, self.stale, self.gram, self.gram.swapaxes(1, 2)):
             table[..., row] = table[..., last]
@@ -188,7 +220,7 @@ class Memory(Saved):
         self.newest, self.known = max(min(self.newest, last - 1), 0), []
 
     def save(self, record: Record) -> None:
-        """All but the rows, which the checkpoint lays out along the parameters."""
+        """The tables. The ``RowStore`` sees to the rows."""
         if self.inconsistent:
             self.clear()
         super().save(record)
@@ -200,7 +232,6 @@ class Memory(Saved):
 
     def load(self, record: Record) -> None:
         super().load(record)
-        torch.cat([part.to(self.rows) for part in record.rows], 1, out=self.rows)
         saved, k = record.numbers.get(self.SECTION, {}), self.count
         self.stale[:k] = True
         for key in saved.keys() & self.PER_CUT:

@@ -67,13 +67,18 @@ def measure_noise(evaluator: Evaluator, y: Point, gap: float) -> tuple[float, bo
                 break
             x = y.x.lerp(toward, t * share)
             x = evaluator.space.start(x) if t > LAST_SPREAD else x
-            point, start_slope, end_slope, *_ = evaluator.trial(x, base, remember=False)
+            answer = evaluator.trial(x, base, remember=False)
+            point = answer.point
             if math.inf == point.F:
                 return max(SAFETY * worst - error, grain), False
-            # The price of a violation is our own, and exact; it must not hide the closure's noise.
-            trend = (start_slope + end_slope) / 2 - (point.terms.penalty - base.terms.penalty)
+            # The penalty is our own, and exact; it must not hide the closure's noise.
+            trend = (answer.start_slope + answer.end_slope) / 2 - (
+                point.terms.penalty - base.terms.penalty
+            )
             expected, jump = abs(trend), abs(point.loss - base.loss)
-            miss = abs(point.loss - base.loss - trend) - abs(end_slope - start_slope) / 2
+            miss = (
+                abs(point.loss - base.loss - trend) - abs(answer.end_slope - answer.start_slope) / 2
+            )
             base, change, worst = point, min(change, expected), max(worst, miss)
             scrambled |= miss > RESOLVED * (expected + error)
             # A small term may move while the large one stands still, and that is no jump.

@@ -66,7 +66,7 @@ class Point:
     psi: float  # Ψ(x); NaN if an operator has no value
     cut: Cut  # the tangent of F at x
     gradient_norm: float = 0.0  # the length of its slope
-    terms: TermSummary = NO_TERMS  # with a shortfall, the cut is no tangent
+    terms: TermSummary = NO_TERMS  # with a linearisation error, the cut is no tangent
     duals: Tensor | None = None  # the constraints' multipliers in its slope
 
     @property
@@ -80,7 +80,7 @@ class Point:
 
     @property
     def loss(self) -> float:
-        """What the closure returned: F without the price of violated constraints."""
+        """What the closure returned: F without the penalty on violated constraints."""
         return self.terms.loss if self.terms.penalty else self.F
 
     @property

@@ -25,7 +25,7 @@ FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times 
 CLIMB = 6  # otherwise from steps that grow by this factor, until the slope nearly vanishes
 RUNGS = 6  # times that the first is applied, or the square of the second
 EXACT = 1e-4  # of the target: the accuracy of those last solves
-SCALING_COST = 1 / 4  # the share of the target that a lighter penalty may cost
+SCALING_COST = 1 / 4  # the share of the target that a scaled-down penalty may cost
 MOST_SCALING = 1e-2  # and the share of the penalty that it may take off
 
 Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
@@ -41,7 +41,7 @@ class Certifier:
         self.unpenalised = False  # Ψ is zero, and the problem is small enough to enclose
         if (mask := self.space.free(like)) is not None:
             free, held = self.evaluator.numbers(mask.sum().to(like), (~mask).sum().to(like))
-            self.possible = held > 0 and free < (len(self.memory.rows) if self.memory else 2)
+            self.possible = held > 0 and free < (self.memory.capacity if self.memory else 2)
             self.unpenalised = (
                 not held and free <= MOST_UNKNOWNS and bool(self.memory) and self.oracle.alone
             )
@@ -108,10 +108,10 @@ class Certifier:
             far = far if lost else (mix[0].slope, length)
             if worse or lost or y.objective - best <= target:
                 break
-            if best > -math.inf:  # lightening costs more if Ψ is larger at another minimiser
+            if best > -math.inf:  # scaling costs more if Ψ is larger at another minimiser
                 space = self.scaled_down(y, target**2 / (2 * (y.objective - best)))
         if last and self.needs_dual_feasibility and best == -math.inf and far:
-            # The lighter problem runs off where the cuts leave it room: a call there closes that.
+            # The cuts leave the scaled-down problem unbounded, so call where it runs off.
             self.evaluator.trial(space.mirror(y.x, *far), y)
         return best
 

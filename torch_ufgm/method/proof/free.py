@@ -51,7 +51,7 @@ class FreeEntries:
     def level(self, w: np.ndarray) -> list[Cut]:
         """A mix of the memory's cuts near w with no slope on the entries, if there is one."""
         assert self.memory
-        rows = self.memory.rows[: self.memory.count]
+        rows = self.memory.stored_slopes
         slopes, _ = self.oracle.gather(rows.index_select(1, self.entries))
         level = level_weights(slopes, w, torch.finfo(rows.dtype).eps)
         return [] if level is None else [self.flattened(self.memory.mix(level))]
@@ -131,7 +131,7 @@ class FreeEntries:
         """The same from the memory's cuts, of which w is a nearly level mix."""
         assert self.memory
         lows = (self.memory.offsets - self.memory.errors)[: self.memory.count]
-        return self._enclosed(self.memory.rows[: len(lows)], lows, w, y, target, 0 * lows[:1])
+        return self._enclosed(self.memory.stored_slopes, lows, w, y, target, 0 * lows[:1])
 
     def _enclosed(
         self,

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..composite import Composite
 from ..context import Context
 from ..iterate import Iterate
+from ..oracle.call import Mode
 from ..oracle.point import Cut, Point
-from ..oracle.terms import Mode
 from ..saved import Saved, keys
 
 Part = TypeVar("Part")
@@ -142,7 +142,7 @@ class Step(Saved):
         """y has been put elsewhere while it leads, and its own iterate is of no more use."""
 
     def penalty_weights_changed(self) -> None:
-        """The prices of the constraints have changed while it leads, and F with them."""
+        """The constraints' penalty weights have changed while it leads, and F with them."""
 
     def stop(self) -> None:
         """Give up the lead."""

@@ -37,7 +37,7 @@ class Piece(NamedTuple):
     kink: Kink
     span: slice
     shape: torch.Size
-    place: int | None  # if it is a constraint
+    constraint: int | None  # its index among the constraints, if it is one
 
     def part(self, rows: Tensor) -> Tensor:
         return rows[self.span] if len(self.shape) == 1 else rows[self.span].view(self.shape)
@@ -244,7 +244,7 @@ class ModelSolver:
         steps, least, in_vain, model = 0, math.inf, 0, self.model
         constrains = torch.zeros_like(model.r)
         for piece in model.pieces:
-            constrains[piece.span] = float(piece.place is not None)
+            constrains[piece.span] = float(piece.constraint is not None)
         while True:
             self._update(self.center + self.sigma * torch.addmv(model.r, model.A, self.d))
             size = model.x.abs() + self.d.abs()

@@ -61,6 +61,12 @@ class Derivatives:
         mean.diagonal().clamp_min_(0).add_(doubt.nan_to_num(0.0, 0.0))
         return Derivatives(_convex(mean), A, moves[:0], self.done)
 
+    def natural_sizes(self, objective: float, like: Tensor) -> Tensor:
+        """For each entry, the move over which its curvature alone would change the objective by
+        the objective's own size; or zero where H shows none.
+        """
+        return (abs(objective) / self.H.diagonal()).sqrt().to(like).nan_to_num(0.0, 0.0)
+
     def update(
         self, move: Tensor, slope_change: Tensor, row_change: Tensor, metric: Tensor
     ) -> None:

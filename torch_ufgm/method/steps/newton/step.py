@@ -1,395 +1,309 @@
 """Newton steps on a learnt model: a way out for small problems on which the other kinds crawl.
 
-It only proposes points and multipliers. Every trial is a true call, which gives a true cut.
+Probes give the Lagrangian's Hessian H and the Jacobian A of the named terms' arguments r. Each
+trial is then the minimiser of
+
+    m(d) = ⟨g, d⟩ + dᵀ H d / 2 + Σ weight · kink(r + A d) + Ψ(x + d).
+
+The step only proposes points and multipliers. Every trial is a true call, which gives a true cut.
+
+This file orders the work. ``schedule`` says when it may lead, ``samples`` and ``probes`` learn H
+and A, ``model`` minimises m, ``merit`` and ``trust`` judge a trial, and ``smoothing`` prepares the
+proof.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ....tensors.precision import widest
+from ....status import Outcome
 from ...composite import Composite
-from ...kinks import Interval, described, kink_of
+from ...kinks import described, kink_of
+from ...oracle.call import Mode
 from ...oracle.point import Point
-from ...oracle.terms import Mode
 from ...saved import Record, keys
-from ...tolerances import MINOR, MOST_UNKNOWNS
+from ...tolerances import MINOR
 from ..base import Reason, Report, Step, StepResult, Tangent, Task, Workspace
+from .merit import compare
 from .model import Model, ModelSolver, Piece, Solution
 from .probes import Derivatives, nudges, probe_points
+from .samples import Sample, is_sound, last_arguments, last_sample, widened
+from .schedule import Schedule
+from .smoothing import smoothing_for_proof
+from .trust import TrustRegion, falls_short
 
-GRACE = 16  # calls, beyond one for every four unknowns, that the other kinds always get
-BRISK = 0.5  # a run that needs less than this share of the probes' calls is left alone
-SQUARES, JACOBIANS = 6, 3  # matrices the size of H, and of A, that it holds at once
+# The probes in one iteration. Raising it makes iterations longer and fewer, for the same calls.
 PROBES_PER_STEP = 8
-TRIALS = 24  # on one set of probes
-PROGRESS = 0.25  # the model is probed anew only if its last set cut the accuracy to this share
-CALM = 3  # trials in a row that predict no gain worth having, before the model counts as solved
-ACCURACY = 1e-4  # of the goal: that of the model's solution, since a proof needs the last digits
-ARMIJO, TRUSTED = 0.1, 0.7  # shares of the predicted decrease: to accept, and to damp less
-MERIT_MARGIN = (
-    1.25  # of the multipliers. Much more would reject good steps along a curved constraint
-)
-ELASTIC = 1e4  # prices: the largest multiplier in a model that has not failed yet
-REJECTIONS = 8  # of those, after which the model is not trusted any further
 
-
-class Base(NamedTuple):
-    """A call with the multipliers held, and what it showed of the terms."""
-
-    point: Point
-    r: Tensor
-    weight: Tensor
-    alpha: Tensor
-
-
-def _flat(parts: list[Tensor], like: Tensor) -> Tensor:
-    return torch.cat([part.flatten().to(like) for part in parts] or [like[:0]])
+# The model is solved to this share of the goal, since a proof needs the last digits. Raising it
+# saves time in the solver, and makes proofs rarer.
+MODEL_ACCURACY = 1e-4
 
 
 class NewtonStep(Step):
+    """Probes the problem, and then tries the minimisers of its model."""
+
     NAME = SECTION = "newton"
-    KEYS = keys(
-        "due halfway trials rejected calm accuracy at_probes damping L distance",
-        lightens="uses_scaled_down",
-    )
+    KEYS = keys(lightens="uses_scaled_down")
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self.terms, self.space = self.evaluator.terms, self.evaluator.space
-        self.due = self.space.size // 4 + GRACE  # the run's age from which it may lead
-        self.halfway: list[float] = []  # the age and the likely gap, at half of that
-        self.base: Base | None = None
-        self.model: Derivatives | None = None
-        self.pieces: list[Piece] = []
-        self.room: Tensor | None = None
-        self.uses_scaled_down = True  # it takes up the lighter Ψ that a proof asks for
-        self.trials = self.rejected = self.calm = 0
-        self.accuracy = self.at_probes = math.inf
-        self.damping, self.L, self.distance = 0.0, 1.0, 0.0
+        self.space = self.evaluator.space
+        self.multipliers = self.evaluator.multipliers
+        self.schedule = Schedule(workspace)
+        self.trust = TrustRegion()
+        self.uses_scaled_down = True  # it minimises with the scaled-down Ψ that a proof asks for
+        self._base: Sample | None = None  # its own iterate, while it leads
+        self.derivatives: Derivatives | None = None  # None if a new set of probes is to begin
+        # These three have an entry for each of x, from the first time that it leads.
+        unset = self.iterate.y.x.new_empty(0)
+        self.units = unset  # each entry's natural size, where a Hessian has shown it, or zero
+        self.diagonal = unset  # of the inverse Hessian of the smoothed F
+        self.room: Tensor | None = None  # how far each entry can move before that Hessian jumps
 
     @property
-    def _named(self) -> bool:
-        return self.context.options.smoothing and self.terms.usable
+    def base(self) -> Sample:
+        assert self._base
+        return self._base
+
+    @property
+    def _may_smooth(self) -> bool:
+        return self.context.options.smoothing and self.multipliers.usable
 
     def suits(self, reason: Reason, before: Report) -> bool:
-        n, terms, options = self.space.size, self.terms, self.context.options
-        age = self.evaluator.calls - self.workspace.begun
-        if (
-            self.leads
-            or before.stuck
-            or age < self.due
-            or n > MOST_UNKNOWNS
-            or self._brisk(age, before)
-        ):
+        if self.leads or before.stuck or not self.schedule.is_due(before):
             return False
-        rows = terms.entries + sum(map(math.prod, terms.rows.shapes))
+        rows = self.multipliers.entries + sum(map(math.prod, self.evaluator.constraints.shapes))
         # Kinks that have no name would pass for curvature.
-        understood = self._named if rows else before.smooth
-        fits = 8 * n * (SQUARES * n + JACOBIANS * rows) <= options.budget(
-            n * self.iterate.y.x.element_size()
-        )
-        ranked = self.assumptions.convex and not math.isnan(self.iterate.y.psi)
+        kinks_are_named = self._may_smooth if rows else before.smooth
+        can_compare_points = self.assumptions.convex and not math.isnan(self.iterate.y.psi)
         # Under the entropy, no point may lie on the boundary, where a model's solution mostly is.
         allowed = self.evaluator.oracle.alone and self.workspace.rows > 0 and self.space.euclidean
-        return (
-            understood and fits and ranked and allowed and self.context.tally.outcome == "running"
-        )
+        running = self.context.tally.outcome is Outcome.RUNNING
+        fits = self.schedule.fits_in_memory(rows)
+        return kinks_are_named and can_compare_points and allowed and running and fits
 
     def observe(self, report: Report) -> None:
-        age = self.evaluator.calls - self.workspace.begun
-        if 2 * age <= self.due:
-            self.halfway = [age, report.likely_gap]
-
-    def _brisk(self, age: int, report: Report) -> bool:
-        """Whether the run, at its recent rate, will end well before the probes would."""
-        if not self.halfway:
-            return False
-        (then, before), goal = self.halfway, self.iterate.goal
-        now = max(report.likely_gap, goal)
-        gained = math.log(before / now) if before > now else 0.0
-        return (age - then) * math.log(now / goal) <= BRISK * self.space.size * gained
+        self.schedule.observe(report)
 
     def start(self, before: Report) -> None:
-        mode = Mode.SMOOTHED if self._named else Mode.PLAIN
-        self.due = 2 * (self.evaluator.calls - self.workspace.begun + self.space.size)
-        self.base = self._seen(self.evaluator.value(before.point.x, mode=mode))
-        self.accuracy, self.at_probes, self.L = before.accuracy, before.likely_gap, before.L
-        self.diagonal, self.room = torch.full_like(before.point.x, 1 / before.L), None
-        self.units, self.rejected = torch.zeros_like(self.diagonal), 0
-        self.model, self.calm, self.damping, self.distance = None, 0, 0.0, 0.0
+        self.schedule.begin_turn()
+        x = before.point.x
+        mode = Mode.SMOOTHED if self._may_smooth else Mode.PLAIN
+        self._base = last_sample(self.evaluator, self.evaluator.value(x, mode=mode))
+        self.trust.start(before)
+        self.derivatives = None
+        self.units = torch.zeros_like(x)
+        self.diagonal = torch.full_like(x, 1 / before.L)
+        self.room = None
 
     def stop(self) -> None:
-        assert self.base
-        self._hold(self.base.alpha)
-        self.base = self.model = None
-        self.due = max(self.due, 2 * (self.evaluator.calls - self.workspace.begun))
+        self.multipliers.move_centers(self.base.alpha)
+        self._base = None
+        self.derivatives = None
+        self.schedule.end_turn()
 
     def penalty_weights_changed(self) -> None:
-        assert self.base
-        self.base = self._call(self.base.point.x, self.base.alpha)
-        self.iterate.offer(self.base.point)
+        self.multipliers.move_centers(self.base.alpha)
+        point = self.evaluator.value(self.base.point.x, mode=self.base.held_mode)
+        self._base = last_sample(self.evaluator, point)
+        self.iterate.offer(point)
 
     def report(self) -> Report:
-        assert self.base
-        point, settled = self.base.point, self.calm >= CALM
-        accuracy = max(self.accuracy, self.iterate.least_eps)
-        mode = Mode.SMOOTHED if len(self.base.r) else Mode.PLAIN
-        tangent = Tangent(point, self.diagonal, mode, self.room)
+        base = self.base
+        accuracy = max(self.trust.accuracy, self.iterate.least_eps)
+        mode = Mode.SMOOTHED if base.has_terms else Mode.PLAIN
         return Report(
-            point,
-            accuracy,
-            accuracy,
-            self.L,
-            self.distance,
-            not len(self.base.r),
-            tangent,
-            busy=not settled,
-            settled=settled,
+            base.point,
+            accuracy=accuracy,
+            likely_gap=accuracy,
+            L=self.trust.L,
+            distance=self.trust.distance,
+            smooth=not base.has_terms,
+            tangent=Tangent(base.point, self.diagonal, mode, self.room),
+            busy=not self.trust.solved,
+            settled=self.trust.solved,
         )
-
-    def _prepare_proof(self, solution: Solution) -> None:
-        """A proof probes the smoothed F: give that a mild σ, and find its Hessian's diagonal."""
-        assert self.base and self.model
-        curvature, A = self.model.H.diagonal(), self.model.A
-        crowding = torch.zeros_like(curvature)
-        for term, (kink, span, shape, place) in zip(self.terms.terms, self.pieces, strict=False):
-            sigma = solution.sigma[span].view(shape)
-            sigma = sigma.median() if place is None else sigma
-            term.spread = (self.terms.sigma / sigma).to(term.center)
-            alpha = self.base.alpha[span].view(shape)
-            if isinstance(kink, Interval):
-                u = alpha + sigma * self.base.r[span].view(shape)
-                clear = (u - kink.lower).abs().minimum((u - kink.upper).abs()) / sigma
-                steepest = (A[span].abs() / clear.reshape(-1, 1)).nan_to_num_(0.0).amax(0)
-                crowding = crowding.fmax(steepest)
-            free = kink.inside(alpha) * sigma
-            curvature = curvature + A[span].square().T.mv(free.flatten() * self.base.weight[span])
-        self.room = (0.5 / crowding).to(self.diagonal)
-        self.diagonal = curvature.reciprocal().nan_to_num(posinf=1 / self.L).to(self.diagonal)
 
     def advance(self, task: Task) -> StepResult:
-        assert self.base
-        if self.calm >= CALM or not (self._sound(self.base.point) and self.assumptions.convex):
+        base = self.base
+        if self.trust.solved or not (is_sound(base.point) and self.assumptions.convex):
             return StepResult(Reason.START)
-        if self.model is None:
-            self.model, self.trials = (
-                Derivatives.blank(self._wide(self.base.point.x), len(self.base.r), self.space),
-                0,
-            )
-        space = task.space if self.uses_scaled_down else self.space
-        goes_on = self._trial(space) if self.model.complete else self._probe()
-        self._hold(self.base.alpha)
+        if self.derivatives is None:
+            self.derivatives = Derivatives.blank(widened(base.point.x), len(base.r), self.space)
+            self.trust.begin_probes()
+        if self.derivatives.complete:
+            space = task.space if self.uses_scaled_down else self.space
+            goes_on = self._try_model(self.derivatives, space)
+        else:
+            goes_on = self._probe(self.derivatives)
+        self.multipliers.move_centers(self.base.alpha)
         return StepResult(Reason.NONE if goes_on else Reason.START)
 
-    def _wide(self, x: Tensor) -> Tensor:
-        return x.to(widest(x))
-
-    def _hold(self, alpha: Tensor) -> None:
-        parts = (
-            alpha.split([term.center.numel() for term in self.terms.terms]) if len(alpha) else ()
-        )
-        for term, part in zip(self.terms.terms, parts, strict=False):
-            term.center = part.view(term.center.shape).to(term.center)
-
-    def _call(self, x: Tensor, alpha: Tensor, base: Point | None = None) -> Base:
-        self._hold(alpha)
-        if base is None:
-            return self._seen(self.evaluator.value(x, mode=self._held))
-        return self._seen(self.evaluator.trial(x, base, mode=self._held).point)
-
-    @property
-    def _held(self) -> Mode:
-        assert self.base
-        return Mode.HELD if len(self.base.r) else Mode.PLAIN
-
-    def _seen(self, point: Point) -> Base:
-        """What the call that has just ended showed."""
-        shown = self.terms.arguments if self.terms.smoothed and self._sound(point) else []
-        self.pieces, start = [], 0
-        for kink, r, _, place in shown:
-            span = slice(start, start := start + r.numel())
-            self.pieces.append(Piece(kink, span, r.shape, place))
-        columns = (
-            [each.r for each in shown],
-            [each.weight.expand_as(each.r) for each in shown],
-            [term.alpha for term in self.terms.terms[: len(shown)]],
-        )
-        r, weight, alpha = (_flat(column, self._wide(point.x)) for column in columns)
-        return Base(point, r, weight * self.terms.factor, alpha)
-
-    @staticmethod
-    def _sound(point: Point) -> bool:
-        return math.inf > point.F and not point.terms.faults
-
-    def _probe(self) -> bool:
-        base, model = self.base, self.model
-        assert base and model
-        x, slope = base.point.x, base.point.cut.slope
+    def _probe(self, derivatives: Derivatives) -> bool:
+        """Learn the next few columns of H and A. Returns False if a probe is of no use."""
+        base = self.base
+        x = base.point.x
         nudge = nudges(x, self.evaluator.oracle.precision, self.iterate.scale, self.units)
-        entries = range(model.done, min(model.done + PROBES_PER_STEP, len(x)))
-        self._hold(base.alpha)
+        entries = range(derivatives.done, min(derivatives.done + PROBES_PER_STEP, len(x)))
+        self.multipliers.move_centers(base.alpha)
         for near in probe_points(self.space, x, nudge, entries):
-            if not self._sound(point := self.evaluator.value(near, mode=self._held)):
+            point = self.evaluator.value(near, mode=base.held_mode)
+            if not is_sound(point):
                 return False
-            r = _flat([each.r for each in self.terms.arguments if self.terms.smoothed], base.r)
-            model.note(near - x, point.cut.slope - slope, r - base.r)
-        if model.complete:
-            self.model = model.finished()
+            r = last_arguments(self.evaluator, like=base.r)
+            derivatives.note(near - x, point.cut.slope - base.point.cut.slope, r - base.r)
+        if derivatives.complete:
+            self.derivatives = derivatives.finished()
         return True
 
-    def _trial(self, space: Composite) -> bool:
-        base, model, goal = self.base, self.model, max(self.iterate.target, self.iterate.least_eps)
-        assert base and model
-        x, slope = self._wide(base.point.x), self._wide(base.point.cut.slope)
-        problem = Model(
-            x,
-            slope,
-            model.H,
-            model.A,
-            *base[1:],
-            self._limits(),
-            self.pieces,
-            space,
-            base.point.x.dtype,
+    def _try_model(self, derivatives: Derivatives, space: Composite) -> bool:
+        """Minimise the model with this Ψ, and try the result. Returns whether to keep the lead."""
+        base = self.base
+        goal = max(self.iterate.target, self.iterate.least_eps)
+        model = self._model(derivatives, space)
+        most_violation = MINOR * self.context.options.max_violation
+        solution = ModelSolver(model, self.trust.damping).solve(
+            MODEL_ACCURACY * goal, most_violation
         )
-        violation = MINOR * self.context.options.max_violation
-        solution = ModelSolver(problem, self.damping).solve(ACCURACY * goal, violation)
         if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
             return False
-        trial = self._call(
-            self.space.start(solution.x.to(base.point.x)), solution.alpha, base.point
-        )
-        self.trials += 1
-        self._judge(problem, solution, trial, goal)
-        self.rejected += self.base is not trial
-        if self.calm or (self.trials < TRIALS and self.rejected < REJECTIONS):
+        trial = self._call_at(solution)
+        if self._judge(derivatives, model, solution, trial, goal):
+            self._base = trial
+            if self.trust.accuracy <= goal:
+                self._prepare_proof(derivatives, solution)
+            self.iterate.offer(trial.point)
+        if not self.trust.worn_out:
             return True
-        # Damping shortens the steps, and with them the gains that they predict.
-        reached = max(self.accuracy, goal)
-        worth_it = reached < PROGRESS * self.at_probes and self.damping < 1
-        # Over such a move, an entry's curvature alone would change the objective by its own size.
-        units = (abs(base.point.objective) / model.H.diagonal()).sqrt().to(self.units)
-        self.units = units.nan_to_num(0.0, 0.0)
-        self.model, self.at_probes, self.rejected = None, reached, 0
-        return worth_it
+        self.units = derivatives.natural_sizes(base.point.objective, like=self.units)
+        self.derivatives = None
+        return self.trust.retire_probes(goal)
 
-    def _limits(self) -> Tensor:
-        """A model that has failed may not raise a multiplier past its price."""
-        assert self.base
-        limits, times = torch.full_like(self.base.r, math.inf), 1.0 if self.damping else ELASTIC
-        for piece in self.pieces:
-            if piece.place is not None:
+    def _model(self, derivatives: Derivatives, space: Composite) -> Model:
+        base = self.base
+        return Model(
+            x=widened(base.point.x),
+            gradient=widened(base.point.cut.slope),
+            H=derivatives.H,
+            A=derivatives.A,
+            r=base.r,
+            weight=base.weight,
+            alpha=base.alpha,
+            limit=self._multiplier_limits(),
+            pieces=base.pieces,
+            space=space,
+            dtype=base.point.x.dtype,
+        )
+
+    def _multiplier_limits(self) -> Tensor:
+        """The largest multiplier that the model may give each row. Only constraints have one."""
+        limits = torch.full_like(self.base.r, math.inf)
+        for piece in self.base.pieces:
+            if piece.constraint is not None:
                 own = limits[piece.span].view(piece.shape)
-                own.copy_(self.terms.rows.penalty_weight(piece.place, own)).mul_(times)
+                own.copy_(self.evaluator.constraints.penalty_weight(piece.constraint, own))
+                own.mul_(self.trust.multiplier_cap)
         return limits
 
-    def _judge(self, problem: Model, solution: Solution, trial: Base, goal: float) -> None:
-        """Accept the trial if it gains a fair share of the prediction. Learn from it either way."""
-        base, model, space = self.base, self.model, problem.space
-        assert base and model
-        d = self._wide(trial.point.x) - problem.x
-        length = float(d.dot(solution.metric * d))
-        penalty_weight = MERIT_MARGIN * torch.maximum(
-            solution.alpha.abs(), (solution.alpha.abs() + base.alpha.abs()) / 2
-        )
-        pull, moved = base.weight * base.alpha, problem.A.mv(d)
-        psi = float(space.value(trial.point.x)) - float(space.value(base.point.x))
-        kinks, penalty = self._values(base.r, base.weight, penalty_weight)
-        change = float(problem.gradient.dot(d) - pull.dot(moved) + d.dot(problem.H.mv(d)) / 2)
-        predicted = (
-            kinks
-            + penalty
-            - sum(self._values(base.r + moved, base.weight, penalty_weight))
-            - change
-            - psi
-        )
-        if not (self._sound(trial.point) and math.isfinite(predicted + length)):
-            self.damping = max(16 * self.damping or 1.0, 16 * abs(predicted) / (length or 1.0))
-            self.pieces = list(problem.pieces)
-            return
-        gain = (
-            base.point.loss
-            - trial.point.loss
-            - psi
-            + penalty
-            - self._values(trial.r, base.weight, penalty_weight)[1]
-        )
-        rounding = self.allowances.of_difference(base.point, trial.point)
-        negligible = max(MINOR * goal, rounding)
-        if max(abs(predicted), abs(gain)) > negligible and abs(gain - predicted) > negligible:
-            slope_change = self._wide(trial.point.cut.slope) - problem.gradient
-            # As in the probes, H answers for what changes while the multipliers are held.
-            slope_change -= problem.A.T.mv(trial.weight * (trial.alpha - base.alpha))
-            model.update(d, slope_change, trial.r - base.r, solution.metric)
-        if gain < ARMIJO * abs(predicted) - rounding and max(predicted, -gain) > negligible:
-            # A lighter Ψ that spoils a solved model, or fails twice, has no minimiser.
-            self.uses_scaled_down &= space is self.space or not (self.calm or self.rejected)
-            # Along a flat direction, the probes' rounding alone can make a model unbounded.
-            least = math.sqrt(torch.finfo(d.dtype).eps)
-            self.damping = max(4 * self.damping, 2 * abs(predicted - gain) / (length or 1.0), least)
-            self.calm = 0
-            self.context.tally.backtracks += 1
-            return
-        if gain >= TRUSTED * predicted - rounding:
-            self.damping /= 8
-        self.base, self.accuracy, self.distance = trial, abs(predicted), float(d.norm())
-        self.calm, summary = self.calm + 1 if self.accuracy <= negligible else 0, trial.point.terms
-        if self.calm and summary.multiplier_ratio >= 1 and summary.penalty > negligible:
-            self.calm, self.damping = 0, 0.0  # only the prices hold it here, so it is trusted again
-        if self.accuracy > negligible and self.distance:
-            self.L = 2 * self.accuracy / self.distance**2
-        if self.accuracy <= goal:
-            self._prepare_proof(solution)
-        self.iterate.offer(trial.point)
+    def _call_at(self, solution: Solution) -> Sample:
+        """Call the closure at the model's minimiser, with the multipliers held at the model's."""
+        base = self.base
+        x = self.space.start(solution.x.to(base.point.x))
+        self.multipliers.move_centers(solution.alpha)
+        point = self.evaluator.trial(x, base.point, mode=base.held_mode).point
+        return last_sample(self.evaluator, point)
 
-    def _values(self, r: Tensor, weight: Tensor, penalty_weight: Tensor) -> tuple[float, float]:
-        """Of the kinks; and of the constraints, at prices that just exceed their multipliers."""
-        totals = [0.0, 0.0]
-        for kink, span, shape, place in self.pieces:
-            if place is not None:
-                value = penalty_weight[span] * kink.maximiser(r[span], 1.0).abs() * weight[span]
-            else:
-                value = kink.value(r[span].view(shape))
-                value = value.flatten() * weight[span].view(value.numel(), -1)[:, 0]
-            totals[place is not None] += float(value.sum())
-        return totals[0], totals[1]
+    def _judge(
+        self, derivatives: Derivatives, model: Model, solution: Solution, trial: Sample, goal: float
+    ) -> bool:
+        """Whether the trial gained a fair share of the prediction. It is learnt from either way."""
+        comparison = compare(model, solution, self.base, trial)
+        predicted = comparison.predicted
+        gain = comparison.gain
+        if gain is None:
+            self.trust.fail(comparison)
+            return False
+        rounding = self.allowances.of_difference(self.base.point, trial.point)
+        negligible = max(MINOR * goal, rounding)
+        matters = max(abs(predicted), abs(gain)) > negligible
+        if matters and abs(gain - predicted) > negligible:
+            slope_change = self._held_slope_change(model, trial)
+            derivatives.update(comparison.move, slope_change, trial.r - model.r, solution.metric)
+        if not falls_short(predicted, gain, rounding, negligible):
+            self.trust.accept(comparison, gain, rounding, negligible, trial.point.terms)
+            return True
+        # A scaled-down Ψ that spoils a solved model, or fails twice, has no minimiser.
+        if model.space is not self.space and (self.trust.converged_trials or self.trust.rejected):
+            self.uses_scaled_down = False
+        self.trust.reject(comparison, gain)
+        self.context.tally.count_backtracks(1)
+        return False
+
+    @staticmethod
+    def _held_slope_change(model: Model, trial: Sample) -> Tensor:
+        """How the gradient would have changed with the multipliers held, which H describes."""
+        slope_change = widened(trial.point.cut.slope) - model.gradient
+        return slope_change.sub_(model.A.T.mv(trial.weight * (trial.alpha - model.alpha)))
+
+    def _prepare_proof(self, derivatives: Derivatives, solution: Solution) -> None:
+        """Propose a σ for the proof's probes to the multipliers, and note what follows from it."""
+        smoothing = smoothing_for_proof(self.base, derivatives, solution)
+        self.multipliers.adopt_sigmas(smoothing.sigmas)
+        self.room = smoothing.room.to(self.diagonal)
+        inverse = smoothing.curvature.reciprocal().nan_to_num(posinf=1 / self.trust.L)
+        self.diagonal = inverse.to(self.diagonal)
 
     def save(self, record: Record) -> None:
         super().save(record)
-        if base := self.base:
-            record.numbers[self.SECTION]["point"] = base.point.numbers()
-            record.vectors |= {
-                "origin": base.point.x,
-                "v": base.point.cut.slope,
-                "model": self.diagonal,
-            }
-            record.numbers[self.SECTION]["pieces"] = [
-                [*described(kink), span.start, span.stop, list(shape), place]
-                for kink, span, shape, place in self.pieces
+        self.schedule.save(record)
+        self.trust.save(record)
+        saved = record.numbers[self.SECTION]
+        if base := self._base:
+            point = base.point
+            saved["point"] = point.numbers()
+            saved["pieces"] = [_saved_piece(piece) for piece in base.pieces]
+            record.vectors |= {"origin": point.x, "v": point.cut.slope, "model": self.diagonal}
+            record.own["newton"] = [
+                point.duals,
+                self.room,
+                self.units,
+                base.r,
+                base.weight,
+                base.alpha,
             ]
-            record.own["newton"] = [base.point.duals, self.room, self.units, *base[1:]]
-        if model := self.model:
-            record.numbers[self.SECTION]["done"] = model.done
-            record.own["derivatives"] = [model.H, model.A, model.moves]
+        if derivatives := self.derivatives:
+            saved["done"] = derivatives.done
+            record.own["derivatives"] = [derivatives.H, derivatives.A, derivatives.moves]
 
     def load(self, record: Record) -> None:
         super().load(record)
-        saved, vectors = record.numbers.get(self.SECTION, {}), record.vectors
+        self.schedule.load(record)
+        self.trust.load(record)
+        saved = record.numbers.get(self.SECTION, {})
+        vectors = record.vectors
         if self.leads:
-            duals, self.room, self.units, *rest = record.own["newton"]
-            self.base = Base(
-                Point.restored(saved["point"], vectors["origin"], vectors["v"], duals), *rest
-            )
+            duals, self.room, self.units, r, weight, alpha = record.own["newton"]
+            point = Point.restored(saved["point"], vectors["origin"], vectors["v"], duals)
+            pieces = [_restored_piece(*piece) for piece in saved["pieces"]]
+            self._base = Sample(point, r, weight, alpha, pieces)
             self.diagonal = vectors["model"]
-            self.pieces = [
-                Piece(kink_of(kind, form), slice(start, stop), torch.Size(shape), place)
-                for kind, form, start, stop, shape, place in saved["pieces"]
-            ]
         if "done" in saved:
             H, A, moves = record.own["derivatives"]
-            self.model = Derivatives(H, A, moves, saved["done"])
+            self.derivatives = Derivatives(H, A, moves, saved["done"])
+
+
+def _saved_piece(piece: Piece) -> list[Any]:
+    """The piece as plain values, which are the arguments of ``_restored_piece``."""
+    span = piece.span
+    return [*described(piece.kink), span.start, span.stop, list(piece.shape), piece.constraint]
+
+
+def _restored_piece(
+    kind: str, form: list[float], start: int, stop: int, shape: list[int], constraint: int | None
+) -> Piece:
+    return Piece(kink_of(kind, form), slice(start, stop), torch.Size(shape), constraint)

@@ -11,8 +11,8 @@ import math
 from torch import Tensor
 
 from ...oracle.evaluator import Evaluator
-from ...oracle.memory import Memory
 from ...oracle.point import Cut, Point
+from ...oracle.row_store import RowStore
 from ...saved import Saved, keys
 from .line_search import LineSearch
 from .step import Epoch
@@ -33,11 +33,10 @@ class Guard(Saved):
         self.calls = 0
 
     @classmethod
-    def within(cls, memory: Memory, evaluator: Evaluator, scale: float) -> Guard | None:
-        if len(memory.rows) < LEAST_ROWS:
+    def within(cls, store: RowStore, evaluator: Evaluator, scale: float) -> Guard | None:
+        if len(store.rows) < LEAST_ROWS:
             return None
-        memory.confine(len(memory.rows) - 1)
-        return cls(LineSearch(evaluator, False, scale), memory.rows[-1].zero_())
+        return cls(LineSearch(evaluator, False, scale), store.lend_to_guard())
 
     def restart(self) -> None:
         """Start again from x₀, because F has changed."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,12 +31,14 @@ class LineSearch:
         self.memory = evaluator.memory if remembers else None
         self.remembers = self.memory is not None
 
-    def evaluate(self, x: Tensor, epoch: Epoch, *scalars: Tensor) -> tuple[Point, Sequence[float]]:
+    def evaluate(
+        self, x: Tensor, epoch: Epoch, **scalars: Tensor
+    ) -> tuple[Point, dict[str, float]]:
         # The memory is passed over just before a mirror step: that follows x, which comes with no
         # scalars, and the trial of a first step, if that fails.
         centers = [] if scalars and epoch.A else [x, epoch.v]
         answer = self.evaluator.trial(
-            x, epoch.y, *scalars, centers=centers, remember=self.remembers
+            x, epoch.y, scalars=scalars, centers=centers, remember=self.remembers
         )
         if self.remembers:
             self.evaluator.update_roughness(epoch.y, answer)
@@ -50,8 +52,7 @@ class LineSearch:
                 subproblem = Subproblem(memory, self.space, v, a)
                 w, above = subproblem.solve(memory.weights, MINOR * eps)
             if np.isfinite(above).all():
-                memory.weights[: len(w)] = w
-                memory.touch(w)
+                memory.use_weights(w)
             # The rate rests on the cut at x, so a mix that falls short of it is not used.
             if above[own] <= eps / 4 + x.cut.error:
                 cut = memory.mix(w)

@@ -6,7 +6,6 @@ The problem is to minimise F + Ψ, with F known through values and subgradients,
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -73,7 +72,9 @@ class StepOracle(Protocol):
     def remembers(self) -> bool:
         """Whether ``descend`` mixes earlier cuts with the one at x."""
 
-    def evaluate(self, x: Tensor, epoch: Epoch, *scalars: Tensor) -> tuple[Point, Sequence[float]]:
+    def evaluate(
+        self, x: Tensor, epoch: Epoch, **scalars: Tensor
+    ) -> tuple[Point, dict[str, float]]:
         """Call the oracle; fetch ``scalars`` from the device along with its answer."""
 
     def descend(self, x: Point, v: Tensor, a: float, eps: float) -> tuple[Cut, Tensor]:
@@ -97,27 +98,34 @@ def attempt(problem: StepOracle, epoch: Epoch) -> Epoch:
     v_next = x_hat if first else space.mirror(epoch.origin, model.slope, A)
 
     move = y_next - x.x
-    scalars = [space.squared_norm(move), space.divergence(epoch.origin, v_next)]
+    scalars = {
+        "squared_move": space.squared_norm(move),
+        "travelled": space.divergence(epoch.origin, v_next),
+    }
     if problem.remembers:
-        scalars += [space.pairing(cut.slope, x_hat), space.pairing(model.slope, v_next)]
-        scalars += [space.value(v_next)]
+        scalars["cut_at_x_hat"] = space.pairing(cut.slope, x_hat)
+        scalars["model_at_v"] = space.pairing(model.slope, v_next)
+        scalars["psi_at_v"] = space.value(v_next)
     else:
-        scalars += [space.pairing(cut.slope, move)]
-    trial, (distance, travelled, *read) = problem.evaluate(y_next, epoch, *scalars)
-    travelled = max(travelled, 0.0)  # a divergence can round below zero
-    allowance = L / 2 * distance + eps * tau / 2 + x.cut.error
+        scalars["cut_along_move"] = space.pairing(cut.slope, move)
+    trial, read = problem.evaluate(y_next, epoch, **scalars)
+    travelled = max(read["travelled"], 0.0)  # a divergence can round below zero
+    allowance = L / 2 * read["squared_move"] + eps * tau / 2 + x.cut.error
 
     if problem.remembers:
         # The paper's test implies `descends`, which implies the invariant. Testing the
         # invariant itself accepts more, but needs Ψ's value.
-        descends = tau * (cut.offset + read[0]) + (1 - tau) * y.F + allowance >= trial.F
+        descends = (
+            tau * (cut.offset + read["cut_at_x_hat"]) + (1 - tau) * y.F + allowance >= trial.F
+        )
         finite = math.inf > trial.F
         for other in (x, y):
             trial = other if other.objective < trial.objective else trial
-        invariant = trial.objective - eps / 2 <= travelled / A + model.offset + sum(read[1:])
+        least_phi_over_A = travelled / A + model.offset + (read["model_at_v"] + read["psi_at_v"])
+        invariant = trial.objective - eps / 2 <= least_phi_over_A
         accepted = finite and (descends or invariant)
     else:
-        accepted = x.F + read[0] + allowance >= trial.F and math.inf > trial.F
+        accepted = x.F + read["cut_along_move"] + allowance >= trial.F and math.inf > trial.F
     if not accepted:
         return epoch.backtracked()
     return Epoch(epoch.origin, trial, v_next, model, eps, L / 2, A, travelled, epoch.steps + 1)

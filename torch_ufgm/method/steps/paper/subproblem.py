@@ -73,7 +73,7 @@ class Subproblem:
             curvatures.append(block.mirror_jacobian(center, part, self.a, x_hat).between(columns))
         read = self.memory.read(reduce(torch.add, heights), reduce(torch.add, curvatures))
         H = self.ridge_hessian
-        self.memory.allowance -= 1
+        self.memory.count_newton_step()
         return self.linear - H @ w + read[:k], H + read[k:].reshape(k, k)
 
     def _newton(self, w: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

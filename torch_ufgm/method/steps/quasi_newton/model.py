@@ -28,7 +28,7 @@ class Proposal(NamedTuple):
 
     x: Tensor
     slope: Tensor  # F's gradient g, plus a subgradient of Ψ
-    sizes: list[Tensor]  # ‖d‖², and ``bend`` unless Ψ's one curvature gives it
+    sizes: dict[str, Tensor]  # "squared_length" of d, and "bend" unless Ψ's one curvature gives it
     move: Tensor | None = None  # d, if it is at hand
 
 
@@ -40,8 +40,10 @@ def with_ridge(
     slope = slope if pull is None else slope - pull
     step = pairs.newton_step(slope, diagonal)
     step = step if t == 1 else step.mul_(t)
-    bend = [] if space.curvature is not None else [(space.ridges(x) * step).dot(step)]
-    return Proposal(x - step, slope, [step.dot(step), *bend])
+    sizes = {"squared_length": step.dot(step)}
+    if space.curvature is None:
+        sizes["bend"] = (space.ridges(x) * step).dot(step)
+    return Proposal(x - step, slope, sizes)
 
 
 class _Candidate(NamedTuple):
@@ -76,7 +78,7 @@ class ProxModel:
         plain = self._prox(self.start)
         found = self._newton(plain) if len(self.pairs) else None
         x, move, slope = found or (plain.x, plain.move, self._slope(plain))
-        return Proposal(x, slope, [move.dot(move)], move)
+        return Proposal(x, slope, {"squared_length": move.dot(move)}, move)
 
     def _prox(self, z: Tensor) -> _Candidate:
         blocks = zip(self.space.blocks, self.proxes, strict=True)

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ...oracle.evaluator import Oracle
-from ...oracle.memory import Memory
+from ....tensors.arrays import on_device
+from ...oracle.protocols import Oracle
+from ...oracle.row_store import RowStore
 
 DIAGONAL_JUMP = 1e-4  # one pair may not shrink an entry's curvature further, as rounding could
 
 
 class Pairs:
-    """Up to ``capacity`` pairs, scaled to ``⟨s, y⟩ = 1``, in rows that the memory's end lends.
+    """Up to ``capacity`` pairs, scaled to ``⟨s, y⟩ = 1``, in rows that the store lends.
 
     Slots fill from the last to the first, and the oldest is then overwritten.
     """
 
-    def __init__(self, memory: Memory, rows: int, capacity: int, oracle: Oracle) -> None:
-        self.memory, self.rows, self.capacity = memory, rows, capacity
-        self.total, self.shards = oracle.total, oracle.shards
+    def __init__(self, store: RowStore, most: int, oracle: Oracle) -> None:
+        self.store = store
+        self.memory = store.cuts
+        self.total = oracle.total
+        self.shards = oracle.shards
+        self.most = most  # the largest capacity that there are rows for
+        self.capacity = most
+        self.added = 0  # pairs since the last ``clear``, with those that were overwritten
         # The inverse of R, which holds ⟨sᵢ, yⱼ⟩ wherever pair i is no newer than pair j.
-        self.inverse = memory.rows.new_zeros((capacity, capacity))
+        self.inverse = store.rows.new_zeros((most, most))
         self._units = torch.ones_like(self.inverse[0]).diag()
-        self.added = 0
 
     def __len__(self) -> int:
         return min(self.added, self.capacity)
@@ -31,13 +39,34 @@ class Pairs:
     def clear(self) -> None:
         self.added = 0
         self.inverse.zero_()
-        self.memory.confine(self.rows)
+        self.store.lend_to_pairs(0)
+
+    def set_capacity(self, capacity: int) -> None:
+        """Keep up to so many pairs, if there are rows for them. None may be stored yet."""
+        self.capacity = min(capacity, self.most)
 
     @property
     def vectors(self) -> tuple[Tensor, Tensor]:
         """S and Y, with a row for each pair."""
-        first = self.rows - 2 * len(self)
-        return self.memory.rows[first : self.rows : 2], self.memory.rows[first + 1 : self.rows : 2]
+        return self.store.pairs(len(self))
+
+    def scale_curvature(self, factor: float) -> None:
+        """Make the pairs describe a Hessian that is ``factor`` times as large."""
+        S, Y = self.vectors
+        S /= math.sqrt(factor)
+        Y *= math.sqrt(factor)
+
+    def numbers(self) -> dict[str, Any]:
+        """What a checkpoint needs beside the rows."""
+        m = len(self)
+        inverse = self.inverse[-m:, -m:].tolist() if m else []
+        return {"pairs": self.added, "capacity": self.capacity, "inverse": inverse}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.set_capacity(saved["capacity"])
+        self.added = saved["pairs"]
+        if m := len(self):
+            self.inverse[-m:, -m:] = on_device(saved["inverse"], self.inverse)
 
     @property
     def ages(self) -> list[int]:
@@ -47,12 +76,14 @@ class Pairs:
     def add(self, s: Tensor, y: Tensor, scale: float, invert: bool) -> tuple[Tensor, Tensor]:
         """Returns the pair, times ``scale``, as it is stored. ``newton_step`` needs ``invert``."""
         added, m = self.added + 1, min(self.added + 1, self.capacity)
-        self.memory.confine(self.rows - 2 * m)
+        self.store.lend_to_pairs(m)
         self.added = 0  # an interrupt must not leave half a pair
-        slot, rows = -added % m, self.memory.rows[self.rows - 2 * m : self.rows]
-        s, y = torch.mul(s, scale, out=rows[2 * slot]), torch.mul(y, scale, out=rows[2 * slot + 1])
+        slot = -added % m
+        S, Y = self.store.pairs(m)
+        s = torch.mul(s, scale, out=S[slot])
+        y = torch.mul(y, scale, out=Y[slot])
         if invert:  # the oldest pair has only a row in the inverse, and the newest only a column
-            inverse, products = self.inverse[-m:, -m:], self.total(rows[::2].mv(y))
+            inverse, products = self.inverse[-m:, -m:], self.total(S.mv(y))
             inverse[slot].zero_()
             inverse[:, slot] = torch.addmv(self._units[slot, :m], inverse, products, alpha=-1)
         self.added = added

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....tensors.arrays import on_device
 from ...composite import Composite
 from ...oracle.allowances import Allowances
+from ...oracle.call import Mode
 from ...oracle.evaluator import Answer, Evaluator
 from ...oracle.point import Point
-from ...oracle.terms import Mode
 from ...saved import Record, Saved, keys
 from .model import ProxModel, with_ridge
 from .pairs import Pairs
@@ -25,7 +24,7 @@ LEAST_PAIRS = 4  # but at least this many pairs
 # BFGS mends a scale that is too large quickly, and one that is too small slowly. A prox holds most
 # entries still, so the others can take longer steps than the pairs suggest.
 BOLDNESS, BOLDNESS_WITH_PROX = 0.25, 0.5
-ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
+ARMIJO = 1e-4  # the share of the predicted gain that a step must deliver
 STRETCH = 4  # after a whole step that found no curvature, the next is this many times longer
 MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
 AT_A_KINK = 1e-6  # a step that must be cut to this share at once started at one
@@ -58,7 +57,7 @@ class Search(Saved):
         self.pairs = pairs
         self.running = False
         self.stretch = 1.0  # of the next step
-        self.predicted_decrease = math.inf  # the gain that the last step promised
+        self.predicted_decrease = math.inf  # the gain that the last step predicted
         self.L = math.nan  # the curvature along it
         self.stride = 0.0  # its length
         self.rejected = 0  # trials in the last step
@@ -70,9 +69,9 @@ class Search(Saved):
         space = self.evaluator.space
         # Each pair costs passes at every step. Where kinks keep switching, old ones add little.
         entries = PAIR_ENTRIES if mode is Mode.PLAIN and space.quadratic else PAIR_ENTRIES // 4
-        most = min(len(self.pairs.inverse), MOST_PAIRS if space.quadratic else PAIRS_WITH_PROX)
-        self.pairs.capacity = min(max(entries // space.size, LEAST_PAIRS), most)
-        self.pairs.memory.weights[:] = 0.0  # the last step's cuts are no longer in use
+        most = MOST_PAIRS if space.quadratic else PAIRS_WITH_PROX
+        self.pairs.set_capacity(min(max(entries // space.size, LEAST_PAIRS), most))
+        self.pairs.memory.release_weights()
         self.diagonal = self.evaluator.space.join(
             lambda b, x: torch.full_like(x, 1 / L) / b.metric, y.x
         )
@@ -101,9 +100,7 @@ class Search(Saved):
 
     def stiffen(self, factor: float) -> None:
         """F's curvature has been multiplied by about ``factor``."""
-        S, Y = self.pairs.vectors
-        S /= math.sqrt(factor)
-        Y *= math.sqrt(factor)
+        self.pairs.scale_curvature(factor)
         self.diagonal = self.diagonal / factor
 
     def step(self, space: Composite, project: bool, mode: Mode) -> bool:
@@ -121,11 +118,19 @@ class Search(Saved):
         for rejected in range(MAX_BACKTRACKS):
             # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
             answer = self.evaluator.trial(
-                x, base, *proposal.sizes, along=[proposal.slope], mode=mode, move=move
+                x,
+                base,
+                scalars=proposal.sizes,
+                along={"descent": proposal.slope},
+                mode=mode,
+                move=move,
             )
-            point, start_slope, end_slope, (descent, squared, *ridge), _ = answer
-            along = descent - start_slope
-            bend = ridge[0] if ridge else (space.curvature or 0.0) * squared
+            point = answer.point
+            start_slope = answer.start_slope
+            end_slope = answer.end_slope
+            squared = answer.scalars["squared_length"]
+            along = answer.scalars["descent"] - start_slope
+            bend = answer.scalars.get("bend", (space.curvature or 0.0) * squared)
             if project:  # a nonconvex Ψ may rise by more than its subgradient says
                 along = max(along, point.psi - base.psi)
             predicted, bend = -(start_slope + along), t * t * bend
@@ -192,13 +197,8 @@ class Search(Saved):
     def save(self, record: Record) -> None:
         super().save(record)
         if self.running:
-            point, m = self.point, len(self.pairs)
-            record.numbers[self.SECTION] |= {
-                "point": point.numbers(),
-                "pairs": self.pairs.added,
-                "capacity": self.pairs.capacity,
-                "inverse": self.pairs.inverse[-m:, -m:].tolist() if m else [],
-            }
+            point = self.point
+            record.numbers[self.SECTION] |= {"point": point.numbers()} | self.pairs.numbers()
             record.vectors |= {"origin": point.x, "v": point.cut.slope, "model": self.diagonal}
             if point.duals is not None:
                 record.own["duals of the search"] = point.duals
@@ -210,7 +210,5 @@ class Search(Saved):
         if self.running:
             duals = record.own.get("duals of the search")
             self.point = Point.restored(saved["point"], vectors["origin"], vectors["v"], duals)
-            self.diagonal, self.pairs.added = vectors["model"], saved["pairs"]
-            self.pairs.capacity = min(saved["capacity"], len(self.pairs.inverse))
-            if m := len(self.pairs):
-                self.pairs.inverse[-m:, -m:] = on_device(saved["inverse"], self.diagonal)
+            self.diagonal = vectors["model"]
+            self.pairs.restore(saved)

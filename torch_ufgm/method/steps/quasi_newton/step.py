@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...oracle.terms import Mode
+from ...oracle.call import Mode
 from ...saved import Record
 from ..base import Reason, Report, Step, StepResult, Tangent, Task, Workspace
 from .pairs import Pairs
@@ -14,12 +14,12 @@ UNDERSTATEMENT = 16  # the gap is often this many times the decrease that a step
 
 def _search(workspace: Workspace) -> Search | None:
     evaluator, rows = workspace.context.evaluator, workspace.rows
-    if not (evaluator.memory and rows and (count := room_for_pairs(rows, evaluator.space))):
+    if not (evaluator.store and rows and (count := room_for_pairs(rows, evaluator.space))):
         return None
     return Search(
         evaluator,
         workspace.context.allowances,
-        Pairs(evaluator.memory, rows, count, evaluator.oracle),
+        Pairs(evaluator.store, count, evaluator.oracle),
     )
 
 
