@@ -66,7 +66,7 @@ def test_eigenvalues_of_a_batch_and_of_nan():
 
 
 def test_eigenvalue_certificates_are_true(monkeypatch):
-    monkeypatch.setattr(eigen, "SMALL", 0)
+    monkeypatch.setattr(eigen, "MAX_ROWS_FOR_EIGH", 0)
     C = np.random.default_rng(1).normal(size=(30, 30))
     y = cp.Variable(30)
     optimum = solve(cp.sum_squares(y) / 2 + 20 * cp.lambda_max(cp.diag(y) + C + C.T))

@@ -1,4 +1,7 @@
-"""Tensors that may be sharded over several processes, as FSDP2's DTensors are."""
+"""Converts between DTensors, which FSDP2 shards over several processes, and their local parts.
+
+Every function also accepts an ordinary tensor, which is its own local part.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,9 @@ from torch import Tensor
 
 
 def is_dtensor(tensor: Any) -> bool:
-    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and seldom needed
+    """Whether this is a DTensor."""
+    # The module is slow to import and seldom needed. If nobody has imported it, no DTensor exists.
+    module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
 
 
@@ -19,12 +24,18 @@ def local(tensor: Any) -> Tensor:
     return tensor.to_local() if is_dtensor(tensor) else tensor
 
 
-def sharded_as(p: Any, part: Tensor) -> Tensor:
-    """``part``, sharded as the parameter is. It may have further dimensions."""
-    if not is_dtensor(p):
+def sharded_as(parameter: Any, part: Tensor) -> Tensor:
+    """The tensor that is sharded like ``parameter``, and whose local part is ``part``.
+
+    ``part`` has the shape of the parameter's local part, and may have further dimensions after it.
+    """
+    if not is_dtensor(parameter):
         return part
     from torch.distributed.tensor import DTensor
 
-    shape = p.shape + part.shape[p.ndim :]
+    # Shards may be uneven, so the whole tensor's shape and strides cannot be inferred from one.
+    shape = parameter.shape + part.shape[parameter.ndim :]
     stride = torch.empty(shape, device="meta").stride()
-    return DTensor.from_local(part, p.device_mesh, p.placements, shape=shape, stride=stride)
+    return DTensor.from_local(
+        part, parameter.device_mesh, parameter.placements, shape=shape, stride=stride
+    )
