@@ -26,7 +26,7 @@ from torch_ufgm.linear import (
     LinearSVR,
     QuantileRegressor,
     design,
-    metric,
+    newton_system,
     screening,
     solver,
     together,
@@ -135,12 +135,12 @@ def test_classes_fitted_together_match_those_fitted_apart(options, sparse, monke
     rng, labels = np.random.default_rng(0), np.arange(300) % 8
     features = (rng.random((300, 200)) < 0.05 + 0.3 * (np.arange(200) % 8 == labels[:, None])) / 4
     given, weights = scipy.sparse.csr_array(features) if sparse else features, np.arange(300) % 3
-    monkeypatch.setattr(design, "CHUNK", 1000)
+    monkeypatch.setattr(design, "CHUNK_ENTRIES", 1000)
     with monkeypatch.context() as patch:
-        patch.setattr(together, "MANY", 99)
+        patch.setattr(together, "MIN_DENSE_CLASSES", 99)
         apart = LinearSVC(tol=1e-9, **options).fit(given, labels, weights)
-    monkeypatch.setattr(together, "LARGE", 0)
-    monkeypatch.setattr(solver, "SmoothProblem", None)  # Newton's method must not be needed
+    monkeypatch.setattr(together, "MIN_SPARSE_SIZE", 0)
+    monkeypatch.setattr(solver, "NewtonIterate", None)  # Newton's method must not be needed
     joint = LinearSVC(**options).fit(given, labels, weights)
     assert joint.dual_gap_ <= 1e-6
     np.testing.assert_allclose(joint.coef_, apart.coef_, atol=1e-2)
@@ -239,11 +239,11 @@ def test_each_fit_is_its_own_tensorboard_run(tmp_path):
 @pytest.mark.parametrize("shape", [(150, 400), (400, 60)])
 @pytest.mark.parametrize("path", ["factored", "iterative"])
 def test_sparse_paths(penalty, shape, path, monkeypatch):
-    monkeypatch.setattr(design, "CHUNK", 1000)
+    monkeypatch.setattr(design, "CHUNK_ENTRIES", 1000)
     monkeypatch.setattr(design, "SPARSE_COST", 1 if penalty == "l2" else 1000)
     if path == "iterative":
-        for name in ("FACTOR_LIMIT", "NARROW", "LEADING"):
-            monkeypatch.setattr(metric, name, 10)
+        for name in ("MAX_FACTORED_SIZE", "FEW_COLUMNS", "PRECONDITIONER_COLUMNS"):
+            monkeypatch.setattr(newton_system, name, 10)
     sparse = scipy.sparse.random(*shape, 0.1, format="csr", random_state=0)
     labels = np.sign(sparse @ np.linspace(-1, 1, shape[1]) + np.cos(np.arange(shape[0])) / 3)
     assert_certified(LinearSVC(penalty), sparse.toarray(), labels, given=sparse)
@@ -256,8 +256,8 @@ def test_sparse_paths(penalty, shape, path, monkeypatch):
 )
 @pytest.mark.parametrize("rows", [40, 1500])  # with few rows screening fails, and the fit must not
 def test_screening_of_tall_data(model, rows, monkeypatch):
-    monkeypatch.setattr(screening, "LARGE", 0)
-    monkeypatch.setattr(screening, "ROWS_PER_COLUMN", 0)
+    monkeypatch.setattr(screening, "MIN_ENTRIES", 0)
+    monkeypatch.setattr(screening, "MIN_ROWS_PER_COLUMN", 0)
     features, labels = classification(rows=rows, columns=4)
     target = labels if isinstance(model, LinearSVC) else features[:, 0] + np.cos(np.arange(rows))
     assert_certified(model, features, target, 1.0 + np.arange(rows) % 3)

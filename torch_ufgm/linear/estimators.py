@@ -1,4 +1,14 @@
-"""The estimators. Each turns its arguments into a loss and a penalty."""
+"""The estimators. Each turns its arguments into a ``Loss`` for each model, and a penalty.
+
+A loss is given by the bounds on each row's multiplier (see ``loss``):
+
+    hinge            [0, 1] for the class and [−1, 0] for the rest, with targets of ±1
+    ε-insensitive    [−1, 1], with a tube of ε
+    their squares    the same with infinity in place of 1, and a softness of 1/2
+    pinball          [quantile − 1, quantile]
+
+Pickles name this module, its classes and their attributes, so none of those can be renamed.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +26,14 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .base import LinearEstimator
 from .inputs import class_weights, on_host, sample_weights
-from .terms import Loss
+from .loss import Loss
 
-_SVM: dict[str, list[Any]] = {
+# The softness that squares a loss, since the maximum over α of α r − α² / 4 is r². It is fixed by
+# the definition of the squared losses.
+SQUARED_SOFTNESS = 0.5
+
+# The valid values of the arguments that both SVMs have, in scikit-learn's notation.
+_SVM_CONSTRAINTS: dict[str, list[Any]] = {
     "dual": ["boolean", StrOptions({"auto"})],
     "random_state": ["random_state"],
     "intercept_scaling": [Interval(Real, 0, None, closed="neither")],
@@ -28,38 +43,71 @@ _SVM: dict[str, list[Any]] = {
 }
 
 
-def _penalty(name: str, l1_ratio: float) -> tuple[float, float]:
-    l1 = {"l2": 0.0, "l1": 1.0}.get(name, float(l1_ratio))
-    return l1, 1 - l1
+def _l1_ratio(penalty: str, elastic_net_ratio: float) -> float:
+    """Return the share of the named penalty that is ``‖w‖₁``. The rest is ``‖w‖² / 2``."""
+    if penalty == "l1":
+        return 1.0
+    if penalty == "l2":
+        return 0.0
+    return float(elastic_net_ratio)
 
 
-def _loss(device: torch.device, *columns: Any, tube: float = 0.0, softness: float = 0.0) -> Loss:
-    """From the target, weight, lower and upper bound, each an array or one number."""
-    rows = np.array(np.broadcast_arrays(*columns), dtype=np.float64)
-    target, weight, lower, upper = torch.from_numpy(rows).to(device)
-    return Loss(target, weight, lower, upper, tube, softness)
+def _build_loss(
+    device: torch.device,
+    *,
+    target: np.ndarray,
+    weight: np.ndarray,
+    lower: np.ndarray | float,
+    upper: np.ndarray | float,
+    tube: float = 0.0,
+    squared: bool = False,
+) -> Loss:
+    """Return the loss on the device. A bound that is one number applies to every row."""
+
+    def per_row(values: np.ndarray | float) -> torch.Tensor:
+        array = np.array(np.broadcast_to(values, target.shape), dtype=np.float64)
+        return torch.from_numpy(array).to(device)
+
+    softness = SQUARED_SOFTNESS if squared else 0.0
+    return Loss(per_row(target), per_row(weight), per_row(lower), per_row(upper), tube, softness)
 
 
 class LinearSVC(ClassifierMixin, SparseCoefMixin, LinearEstimator):
     """A linear SVM: minimises ``C Σ weight · loss + penalty``, one class against the rest.
 
-    The penalty is ``‖w‖² / 2``, ``‖w‖₁``, or ``l1_ratio`` of the second and the rest of the first.
-    The intercept is not penalised. ``tol`` is a relative duality gap, and ``dual_gap_`` the one
-    proved (the largest, with several classes). ``log_dir`` is a folder for TensorBoard logs.
-    ``penalty_weights`` scale each feature's penalty, and ``positive`` keeps coefficients at or
-    above zero. ``dual``, ``random_state``, ``intercept_scaling`` and ``multi_class="ovr"`` are
-    accepted as in scikit-learn, and change nothing.
+    The solver is the method of multipliers with semismooth Newton steps, not UFGM. On large sparse
+    data, or with many classes, a first-order method provides its start. The intercept is not
+    penalised.
 
-    The solver is the method of multipliers with semismooth Newton steps, not UFGM.
+    Args:
+        penalty: ``"l2"`` for ``‖w‖² / 2``, ``"l1"`` for ``‖w‖₁``, or ``"elasticnet"``.
+        loss: ``"hinge"`` or ``"squared_hinge"``.
+        C: The weight of the loss.
+        l1_ratio: The share of ``‖w‖₁`` in the elastic net. The rest is ``‖w‖² / 2``.
+        fit_intercept: Whether the model has an intercept.
+        class_weight: A factor for each class's sample weights, or ``"balanced"``.
+        tol: The relative duality gap to prove. ``dual_gap_`` is the one that was proved, and with
+            several classes the largest.
+        max_iter: The steps allowed for each class: Newton steps, or tens of first-order iterations.
+        warm_start: Whether to start from the previous fit. Pickles then hold a number for each row.
+        device: Where to compute. The default is the device of X.
+        verbose: Whether to show a progress bar.
+        log_dir: A folder for TensorBoard logs.
+        penalty_weights: A factor for each feature's penalty, which may be zero.
+        positive: Whether to keep the coefficients at or above zero.
+
+    ``dual``, ``random_state``, ``intercept_scaling`` and ``multi_class="ovr"`` are accepted as in
+    scikit-learn, and change nothing.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
-        **_SVM,
+        **_SVM_CONSTRAINTS,
         "loss": [StrOptions({"hinge", "squared_hinge"})],
         "multi_class": [StrOptions({"ovr"})],
         "class_weight": [None, dict, StrOptions({"balanced"})],
     }
+    # Defaults for pickles of version 1, which lack these arguments.
     intercept_scaling: float = 1
     multi_class: str = "ovr"
 
@@ -85,77 +133,118 @@ class LinearSVC(ClassifierMixin, SparseCoefMixin, LinearEstimator):
         positive: bool = False,
         multi_class: str = "ovr",
     ) -> None:
-        self.dual, self.random_state, self.intercept_scaling = dual, random_state, intercept_scaling
-        self.penalty, self.loss, self.C, self.l1_ratio = penalty, loss, C, l1_ratio
-        self.class_weight, self.multi_class = class_weight, multi_class
-        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-        self.warm_start, self.device = warm_start, device
-        self.verbose, self.log_dir = verbose, log_dir
-        self.penalty_weights, self.positive = penalty_weights, positive
+        self.dual = dual
+        self.random_state = random_state
+        self.intercept_scaling = intercept_scaling
+        self.penalty = penalty
+        self.loss = loss
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.class_weight = class_weight
+        self.multi_class = multi_class
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+        self.log_dir = log_dir
+        self.penalty_weights = penalty_weights
+        self.positive = positive
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVC:
-        with self._fitting(X, y) as (X, y, device):
-            classes, labels = np.unique(y, return_inverse=True)
+        """Fit one model for two classes, or one for each class if there are more."""
+        with self._fitting(X, y) as data:
+            classes, labels = np.unique(data.y, return_inverse=True)
             if len(classes) > 2:  # any two values are labels; more might be a regression target
-                check_classification_targets(y)
-            weights = sample_weights(sample_weight, len(y))
-            totals = np.bincount(labels, weights)
-            per_class = class_weights(self.class_weight, classes, totals)
-            if np.count_nonzero(per_class * totals) < 2:
-                raise ValueError(
-                    "LinearSVC needs samples of at least 2 classes, but the data has only one "
-                    "class with a weight above zero"
-                )
-            squared = self.loss == "squared_hinge"
-            most, losses = math.inf if squared else 1.0, []
-            for label in [1] if len(classes) == 2 else range(len(classes)):
-                own = labels == label
-                # As in LIBLINEAR, "the rest" of several classes carries no class weight.
-                factor = (
-                    per_class[labels] if len(classes) == 2 else np.where(own, per_class[label], 1)
-                )
-                bounds = np.where(own, 0.0, -most), np.where(own, most, 0.0)
-                columns = 2.0 * own - 1, self.C * weights * factor, *bounds
-                losses.append(_loss(device, *columns, softness=0.5 * squared))
-            self.coef_, self.intercept_ = self._solve(
-                X, losses, *_penalty(self.penalty, self.l1_ratio)
-            )
+                check_classification_targets(data.y)
+            weights = sample_weights(sample_weight, len(labels))
+            losses = self._losses(classes, labels, weights, data.device)
+            l1_ratio = _l1_ratio(self.penalty, self.l1_ratio)
+            fitted = self._solve(data.X, losses, strength=1.0, l1_ratio=l1_ratio)
+            self.coef_ = fitted.coef
+            self.intercept_ = fitted.intercept
             self.classes_ = classes
         return self
 
+    def _losses(
+        self, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray, device: torch.device
+    ) -> list[Loss]:
+        """Return the loss of each model. ``labels`` are each row's index into ``classes``."""
+        totals = np.bincount(labels, weights)
+        per_class = class_weights(self.class_weight, classes, totals)
+        if np.count_nonzero(per_class * totals) < 2:
+            raise ValueError(
+                "LinearSVC needs samples of at least 2 classes, but the data has only one "
+                "class with a weight above zero"
+            )
+        if len(classes) == 2:
+            return [self._hinge(labels == 1, self.C * weights * per_class[labels], device)]
+        losses = []
+        for label, class_weight in enumerate(per_class):
+            in_class = labels == label
+            # As in LIBLINEAR, the rows of the other classes get no class weight.
+            factor = np.where(in_class, class_weight, 1)
+            losses.append(self._hinge(in_class, self.C * weights * factor, device))
+        return losses
+
+    def _hinge(self, in_class: np.ndarray, weight: np.ndarray, device: torch.device) -> Loss:
+        """Return the loss that separates the rows in the mask ``in_class`` from the others."""
+        squared = self.loss == "squared_hinge"
+        bound = math.inf if squared else 1.0
+        return _build_loss(
+            device,
+            target=np.where(in_class, 1.0, -1.0),
+            weight=weight,
+            lower=np.where(in_class, 0.0, -bound),
+            upper=np.where(in_class, bound, 0.0),
+            squared=squared,
+        )
+
     def decision_function(self, X: Any) -> np.ndarray:
-        """A score per sample for two classes; one per sample and class for more."""
-        scores = self._decide(X)
+        """Return a score per sample for two classes, and one per sample and class for more."""
+        scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
+        """Return each sample's class."""
         scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        if scores.ndim == 1:
+            return self.classes_[np.where(scores > 0, 1, 0)]
+        return self.classes_[scores.argmax(1)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the weighted accuracy. Any argument may be a tensor."""
         return super().score(X, on_host(y), on_host(sample_weight))
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
+    """The methods that the two regressors share."""
+
     def predict(self, X: Any) -> np.ndarray:
-        return self._decide(X)
+        """Return ``X w + b``."""
+        return self._scores(X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the weighted R². Any argument may be a tensor."""
         return super().score(X, on_host(y), on_host(sample_weight))
 
 
 class LinearSVR(_Regressor):
     """Support vector regression: minimises ``C Σ weight · loss + penalty``.
 
-    The loss ignores residuals up to ``epsilon``. Other arguments are as in :class:`LinearSVC`.
+    The loss is ``max(|residual| − epsilon, 0)``, or its square. The solver is the method of
+    multipliers with semismooth Newton steps, not UFGM. The other arguments are as in
+    :class:`LinearSVC`.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
-        **_SVM,
+        **_SVM_CONSTRAINTS,
         "epsilon": [Interval(Real, 0, None, closed="left")],
         "loss": [StrOptions({"epsilon_insensitive", "squared_epsilon_insensitive"})],
     }
+    # Defaults for pickles of version 1, which lack these arguments.
     intercept_scaling: float = 1
 
     def __init__(
@@ -179,42 +268,65 @@ class LinearSVR(_Regressor):
         penalty_weights: Any = None,
         positive: bool = False,
     ) -> None:
-        self.dual, self.random_state, self.intercept_scaling = dual, random_state, intercept_scaling
-        self.epsilon, self.loss, self.C = epsilon, loss, C
-        self.penalty, self.l1_ratio = penalty, l1_ratio
-        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-        self.warm_start, self.device = warm_start, device
-        self.verbose, self.log_dir = verbose, log_dir
-        self.penalty_weights, self.positive = penalty_weights, positive
+        self.dual = dual
+        self.random_state = random_state
+        self.intercept_scaling = intercept_scaling
+        self.epsilon = epsilon
+        self.loss = loss
+        self.C = C
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+        self.log_dir = log_dir
+        self.penalty_weights = penalty_weights
+        self.positive = positive
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LinearSVR:
-        with self._fitting(X, y, y_numeric=True) as (X, y, device):
-            squared = self.loss.startswith("squared")
-            most, weights = math.inf if squared else 1.0, sample_weights(sample_weight, len(y))
-            shape = {"tube": float(self.epsilon), "softness": 0.5 * squared}
-            loss = _loss(device, y, self.C * weights, -most, most, **shape)
-            penalty = _penalty(self.penalty, self.l1_ratio)
-            (self.coef_,), self.intercept_ = self._solve(X, [loss], *penalty)
+        """Fit the model. ``coef_`` is a vector, and ``intercept_`` an array of one entry."""
+        with self._fitting(X, y, y_numeric=True) as data:
+            squared = self.loss == "squared_epsilon_insensitive"
+            bound = math.inf if squared else 1.0
+            loss = _build_loss(
+                data.device,
+                target=data.y,
+                weight=self.C * sample_weights(sample_weight, len(data.y)),
+                lower=-bound,
+                upper=bound,
+                tube=float(self.epsilon),
+                squared=squared,
+            )
+            l1_ratio = _l1_ratio(self.penalty, self.l1_ratio)
+            fitted = self._solve(data.X, [loss], strength=1.0, l1_ratio=l1_ratio)
+            self.coef_ = fitted.coef[0]
+            self.intercept_ = fitted.intercept
         return self
 
 
 class QuantileRegressor(_Regressor):
     """Quantile regression: minimises the weighted mean pinball loss plus ``alpha`` · penalty.
 
-    The penalty is ``l1_ratio ‖w‖₁ + (1 − l1_ratio) ‖w‖² / 2``. ``solver`` and ``solver_options``
-    are accepted as in scikit-learn, and change nothing. The rest is as in :class:`LinearSVC`.
+    The pinball loss of a residual r is ``max(quantile · r, (quantile − 1) · r)``, and the penalty
+    is ``l1_ratio ‖w‖₁ + (1 − l1_ratio) ‖w‖² / 2``. The solver is always the method of multipliers
+    with semismooth Newton steps, not UFGM: ``solver`` and ``solver_options`` are accepted as in
+    scikit-learn, and change nothing. The other arguments are as in :class:`LinearSVC`.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LinearEstimator._parameter_constraints,
         "quantile": [Interval(Real, 0, 1, closed="neither")],
         "alpha": [Interval(Real, 0, None, closed="left")],
-        "l1_ratio": _SVM["l1_ratio"],
+        "l1_ratio": _SVM_CONSTRAINTS["l1_ratio"],
         "solver": [
             StrOptions({"highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex"})
         ],
         "solver_options": [dict, None],
     }
+    # Defaults for pickles of version 1, which lack these arguments.
     l1_ratio: float = 1.0
     solver: str = "highs"
     solver_options: dict[str, Any] | None = None
@@ -237,23 +349,38 @@ class QuantileRegressor(_Regressor):
         solver: str = "highs",
         solver_options: dict[str, Any] | None = None,
     ) -> None:
-        self.solver, self.solver_options = solver, solver_options
-        self.quantile, self.alpha, self.l1_ratio = quantile, alpha, l1_ratio
-        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-        self.warm_start, self.device = warm_start, device
-        self.verbose, self.log_dir = verbose, log_dir
-        self.penalty_weights, self.positive = penalty_weights, positive
+        self.solver = solver
+        self.solver_options = solver_options
+        self.quantile = quantile
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.device = device
+        self.verbose = verbose
+        self.log_dir = log_dir
+        self.penalty_weights = penalty_weights
+        self.positive = positive
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = True  # the default alpha shrinks hard
+        tags.regressor_tags.poor_score = True  # the default alpha sets most weights to zero
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> QuantileRegressor:
-        with self._fitting(X, y, y_numeric=True) as (X, y, device):
-            weights = sample_weights(sample_weight, len(y))
-            loss = _loss(device, y, weights / weights.sum(), self.quantile - 1, self.quantile)
-            l1, l2 = (float(self.alpha * share) for share in (self.l1_ratio, 1 - self.l1_ratio))
-            (self.coef_,), intercept = self._solve(X, [loss], l1, l2)
-            self.intercept_ = float(intercept[0])
+        """Fit the model. ``coef_`` is a vector, and ``intercept_`` a float."""
+        with self._fitting(X, y, y_numeric=True) as data:
+            weights = sample_weights(sample_weight, len(data.y))
+            loss = _build_loss(
+                data.device,
+                target=data.y,
+                weight=weights / weights.sum(),
+                lower=self.quantile - 1,
+                upper=self.quantile,
+            )
+            fitted = self._solve(data.X, [loss], strength=self.alpha, l1_ratio=self.l1_ratio)
+            self.coef_ = fitted.coef[0]
+            self.intercept_ = float(fitted.intercept[0])
         return self

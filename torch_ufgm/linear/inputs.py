@@ -1,4 +1,4 @@
-"""From what users pass to checked arrays."""
+"""Converts the data and the weights that users pass into checked arrays on the host."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 def on_host(data: Any) -> Any:
-    """A tensor as a NumPy array or a SciPy matrix; anything else as it is."""
+    """Return a tensor as a NumPy array or a SciPy CSR matrix, and anything else unchanged."""
     if not isinstance(data, Tensor):
         return data
     data = data.detach().cpu()
@@ -25,6 +25,7 @@ def on_host(data: Any) -> Any:
 
 
 def sample_weights(weights: Any, samples: int) -> np.ndarray:
+    """Return one weight for each sample, from None, a number or an array, or raise ValueError."""
     weights = on_host(1.0 if weights is None else weights)
     if np.isscalar(weights):
         checked = np.full(samples, weights, dtype=np.float64)
@@ -44,6 +45,7 @@ def sample_weights(weights: Any, samples: int) -> np.ndarray:
 
 
 def feature_weights(weights: Any, features: int) -> np.ndarray:
+    """Return ``penalty_weights`` as one weight for each feature, or raise ValueError."""
     checked = check_array(
         on_host(weights), ensure_2d=False, dtype=np.float64, input_name="penalty_weights"
     )
@@ -57,15 +59,23 @@ def feature_weights(weights: Any, features: int) -> np.ndarray:
 
 
 def class_weights(setting: Any, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """One weight per class. ``totals`` are sums of sample weights, so they act as repeats."""
+    """Return one weight for each class, from None, ``"balanced"`` or a dict by label.
+
+    ``totals`` are each class's sum of sample weights. Balancing by them makes a whole-number
+    sample weight equivalent to repeating the row.
+    """
     if setting is None:
         return np.ones(len(classes))
     if isinstance(setting, str):
         present = totals > 0
-        return totals.sum() / present.sum() / np.where(present, totals, np.inf)
+        mean_total = totals.sum() / np.count_nonzero(present)
+        return mean_total / np.where(present, totals, np.inf)
     labels = classes.tolist()
-    # A fold of a cross-validation may lack a class, but a slip also leaves a class unnamed.
-    if (unknown := setting.keys() - set(labels)) and set(labels) - setting.keys():
+    unknown = setting.keys() - set(labels)
+    unnamed = set(labels) - setting.keys()
+    # An unknown label alone is allowed, because a fold of a cross-validation may lack a class. A
+    # mistyped label also leaves a class unnamed.
+    if unknown and unnamed:
         raise ValueError(f"class_weight names {unknown}, which are not among the classes {labels}")
     weights = np.array([setting.get(label, 1.0) for label in labels], dtype=np.float64)
     if not (np.isfinite(weights) & (weights >= 0)).all():

@@ -1,133 +1,128 @@
-"""The method of multipliers, whose smooth subproblems are solved by semismooth Newton steps."""
+"""The method of multipliers for one training problem, stopped by the duality gap.
+
+Each round does three things:
+
+1. It approximately minimises the objective smoothed by ``‖α − center‖² / 2σ`` (see ``newton``).
+2. It measures the duality gap, if that may be small enough (see ``dual_bound``).
+3. It moves the centres to the new multipliers α, and raises σ.
+
+This is the augmented Lagrangian method of Hestenes and Powell, which is the proximal point method
+on the dual (Rockafellar, 1976).
+"""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from ..method.steps.newton.semismooth import minimise
-from .model import ROUNDING, Model
-from .smoothed import Point, SmoothProblem
+from .dual_bound import DualBound
+from .estimate import Estimate, WarmStart
+from .newton import NewtonIterate
+from .problem import TrainingProblem
 
-# Armijo's constant: the share of the decrease predicted by the slope that a step must achieve.
-# Raising it rejects more steps.
-SUFFICIENT_DECREASE = 0.01
-MAX_BACKTRACKS = 60
-MAX_INNER_STEPS = 200
-
-Warm = tuple[Tensor, Tensor] | None  # coefficients and multipliers to start from
-
-
-@dataclass
-class Estimate:
-    """The best coefficients and multipliers so far, with what they prove."""
-
-    coef: Tensor
-    multipliers: Tensor
-    objective: float
-    lower_bound: float
-    gap: float = 1.0  # relative
-    steps: int = 0
-    evaluations: int = 0
-    backtracks: int = 0
-    L: float = 1.0
-
-    def after(self, earlier: Estimate) -> Estimate:
-        """With the work of an earlier solve counted in."""
-        counts = ("steps", "evaluations", "backtracks")
-        return replace(self, **{c: getattr(self, c) + getattr(earlier, c) for c in counts})
+# The first σ, times a typical residual. Below 1 the smoothing is wider than that residual, so most
+# rows are active. Raising it makes the first rounds harder and closer to the true problem.
+INITIAL_SIGMA = 0.3
+# The factor by which σ grows after a round. Raising it needs fewer rounds, of more steps each.
+SIGMA_GROWTH = 2
+# The largest σ, times a typical residual. Raising it speeds up the last rounds, and magnifies the
+# rounding of the residuals.
+MAX_SIGMA = 1e9
+# The Newton steps allowed in one round. Raising it delays the update of the multipliers in a round
+# that converges slowly.
+MAX_STEPS_PER_ROUND = 200
+# The gap costs two passes over X, and is seldom far below the proximal term. It is measured once
+# twice that term, relative to the objective, is within this factor of the tolerance. Raising it
+# measures sooner.
+GAP_CHECK_FACTOR = 10
+# Before then, the gap is measured once in this many rounds. Raising it saves passes over X, but
+# may notice convergence later.
+GAP_CHECK_INTERVAL = 4
 
 
-def solve(model: Model, warm: Warm, tol: float, max_steps: int) -> Iterator[Estimate]:
-    """Yield the estimate as the multipliers are updated, until its gap is within ``tol``."""
-    loss = model.loss
-    cold = model.padded(loss.weight.new_zeros(model.X.columns), model.offset)
-    coef, multipliers = warm or (cold, torch.zeros_like(loss.weight))
-    multipliers = multipliers.clamp(loss.lower, loss.upper)
-    bound = model.lower_bound(multipliers, coef) if warm else 0.0
-    best = Estimate(coef, multipliers, model.objective(coef), bound)
-    best.gap = model.gap(best.objective, best.lower_bound, coef)
+def solve(
+    problem: TrainingProblem, warm: WarmStart | None, tol: float, max_steps: int
+) -> Iterator[Estimate]:
+    """Yield the best estimate at the start, and whenever the gap has been measured.
+
+    The last one has a relative gap of at most ``tol``, unless ``max_steps`` have been taken.
+    """
+    bound = DualBound(problem)
+    best = _initial_estimate(problem, bound, warm)
     yield best
     if best.gap <= tol:
         return
 
-    problem = SmoothProblem(model)
-    # At first the smoothing is wider than a typical residual, so that most rows are active.
-    spread = float(loss.weight.dot((loss.target - model.offset).abs())) / model.mass or 1.0
-    sigma = 0.3 / spread
-    problem.smooth(problem.centers(multipliers), sigma)
-    point = problem.evaluate(torch.cat([coef, model.scores(coef)]))
-    rounds = itertools.count(1)
+    residual = _typical_residual(problem)
+    sigma = INITIAL_SIGMA / residual
+    iterate = NewtonIterate(problem, best.as_warm_start(), sigma)
+    early_rounds = 0  # those that ended with a proximal term too large to suggest convergence
     while best.gap > tol:
-        inner = _Round(problem, point, best)
-        steps, moved = minimise(inner, min(max_steps - best.steps, MAX_INNER_STEPS))
-        point, best.steps = inner.point, best.steps + steps
-        # The gap costs two passes over X, and is seldom far below the multipliers' move.
-        last = best.steps >= max_steps
-        if last or moved <= 10 * tol * abs(point.F) or not next(rounds) % 4:
-            _assess(problem, point, best)
+        allowed = min(max_steps - iterate.steps, MAX_STEPS_PER_ROUND)
+        twice_proximal_term = iterate.minimise(allowed, best.objective)
+        out_of_steps = iterate.steps >= max_steps
+        may_have_converged = twice_proximal_term <= GAP_CHECK_FACTOR * tol * abs(iterate.value)
+        if not may_have_converged:
+            early_rounds += 1
+        if out_of_steps or may_have_converged or early_rounds % GAP_CHECK_INTERVAL == 0:
+            best = _improved(best, problem, bound, iterate)
             yield best
-            if last or best.gap <= tol:
+            if out_of_steps or best.gap <= tol:
                 return
-        if moved > point.rounding:  # a larger sigma would otherwise only magnify rounding
-            sigma = min(2 * sigma, 1e9 / spread)
-        point = _recentre(problem, point.x, sigma)
+        # Once the multipliers move by less than rounding, a larger σ would only magnify that.
+        if twice_proximal_term > iterate.value_rounding:
+            sigma = min(SIGMA_GROWTH * sigma, MAX_SIGMA / residual)
+        iterate.recenter(sigma)
 
 
-def _assess(problem: SmoothProblem, point: Point, best: Estimate) -> None:
-    model, coef = problem.model, problem.coefficients(point)
-    multipliers = problem.predicted_multipliers()
-    if (objective := model.objective(coef)) < best.objective:
-        best.coef, best.objective = coef, objective
-    if (bound := model.lower_bound(multipliers, coef)) > best.lower_bound:
-        best.multipliers, best.lower_bound = multipliers, bound
-    best.gap = model.gap(best.objective, best.lower_bound, best.coef)
-    best.evaluations = problem.evaluations
+def _initial_estimate(
+    problem: TrainingProblem, bound: DualBound, warm: WarmStart | None
+) -> Estimate:
+    """Return the estimate at the warm start, or else at zero weights and zero multipliers."""
+    loss = problem.loss
+    if warm is None:
+        w = loss.weight.new_zeros(problem.X.columns)
+        coef = problem.with_intercept(w, problem.initial_intercept)
+        multipliers = torch.zeros_like(loss.weight)
+        lower_bound = 0.0
+    else:
+        coef = warm.coef
+        multipliers = loss.clip(warm.multipliers)
+        lower_bound = bound.near(multipliers, coef)
+    objective = problem.objective(coef)
+    gap = problem.relative_gap(objective, lower_bound, coef)
+    return Estimate(coef, multipliers, objective, lower_bound, gap)
 
 
-def _recentre(problem: SmoothProblem, x: Tensor, sigma: float) -> Point:
-    """Smooth around the new multipliers; go on from x, or from where they should take it."""
-    ahead = x + problem.drift()
-    problem.smooth([term.multipliers for term in problem.terms], sigma)
-    here, there = (problem.evaluate(start) for start in (x, ahead))
-    return there if there.F <= here.F else problem.evaluate(x)
+def _typical_residual(problem: TrainingProblem) -> float:
+    """Return the weighted mean absolute residual of a cold start, or 1 if that is zero."""
+    loss = problem.loss
+    residuals = (loss.target - problem.initial_intercept).abs()
+    mean = float(loss.weight.dot(residuals)) / problem.total_weight
+    return mean if mean != 0 else 1.0
 
 
-class _Round:
-    """An ``InnerProblem`` of ``semismooth``, whose steps must pass Armijo's test."""
+def _improved(
+    best: Estimate, problem: TrainingProblem, bound: DualBound, iterate: NewtonIterate
+) -> Estimate:
+    """Return ``best`` with the iterate's work, and its primal and dual points where better."""
+    coef = iterate.coefficients()
+    objective = problem.objective(coef)
+    if objective < best.objective:
+        best = replace(best, coef=coef, objective=objective)
 
-    def __init__(self, problem: SmoothProblem, point: Point, run: Estimate) -> None:
-        self.problem, self.point, self.run = problem, point, run
+    multipliers = iterate.predicted_multipliers()
+    lower_bound = bound.near(multipliers, coef)
+    if lower_bound > best.lower_bound:
+        best = replace(best, multipliers=multipliers, lower_bound=lower_bound)
 
-    def linearise(self) -> float:
-        return self.problem.linearise()
-
-    def rise(self) -> Callable[[float], float]:
-        return self.problem.rise()
-
-    def move(self, t: float, decrement: float) -> float:
-        run, problem = self.run, self.problem
-        start = self.point
-        run.L = 1 / t
-        for _ in range(MAX_BACKTRACKS):
-            length = 1 / run.L
-            trial = problem.evaluate(start.x.add(problem.space.direction, alpha=-length))
-            required = start.F - SUFFICIENT_DECREASE * length * decrement
-            if trial.F <= required + start.rounding < math.inf:
-                self.point = trial
-                return length
-            run.L *= 2
-            run.backtracks += 1
-        self.point = problem.evaluate(self.point.x)
-        return 0.0
-
-    def twice_proximal_term(self) -> float:
-        return sum(term.moved() for term in self.problem.terms)
-
-    def rounding(self) -> float:
-        return max(self.point.rounding, ROUNDING**2 * self.run.objective)
+    return replace(
+        best,
+        gap=problem.relative_gap(best.objective, best.lower_bound, best.coef),
+        steps=iterate.steps,
+        evaluations=iterate.evaluations,
+        backtracks=iterate.backtracks,
+        L=iterate.L,
+    )

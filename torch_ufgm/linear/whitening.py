@@ -1,4 +1,9 @@
-"""Nearly collinear columns. A Gram matrix squares their condition, and loses weak directions."""
+"""Detects nearly collinear columns, and finds a basis in which they are orthogonal.
+
+A Gram matrix ``Xᵀ X`` has the square of the condition number of X, so it loses weak directions:
+combinations of columns that are much shorter than the columns themselves. A QR factorisation of X,
+followed by an SVD of its triangle, finds those directions without squaring.
+"""
 
 from __future__ import annotations
 
@@ -7,51 +12,104 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .design import Dense, Design
+from ..prox.shrink import svd_driver
+from .design import DenseDesign, Design
 
 EPS = torch.finfo(torch.float64).eps
-WEAK = 1e-4  # a direction this much shorter than its columns has eight digits left in their Gram
-NULL = 4  # one within this many roundings of its columns' entries is a dependence, not a signal
-WIDEST = 1000  # columns, and
-LARGEST = 2**26  # entries, beyond which a dense decomposition would cost more than the fit
-SAMPLE = 500  # rows, or two for each column: a direction that is weak in all is weak in these
+# A direction is weak if its length is below this share of its columns' length. At 1e-4 it has
+# eight digits left in their Gram matrix. Raising it whitens more data sets.
+WEAK_LENGTH = 1e-4
+# A direction whose length is within this many roundings of its columns' entries is taken for an
+# exact dependence. Raising it discards more of the weakest directions as noise.
+DEPENDENCE_ROUNDINGS = 4
+# The most columns that are whitened. Raising it covers wider data, where the dense decomposition
+# can cost more than the fit.
+MAX_COLUMNS = 1000
+# The most entries that are whitened. Raising it covers larger data, at the cost of dense copies.
+MAX_ENTRIES = 2**26
+# The test for weak directions samples at least this many rows: a direction that is weak in all
+# rows is weak in a sample too. Raising it costs time, and whitens fewer data sets needlessly.
+MIN_SAMPLE_ROWS = 500
+# The sample also has at least this many rows for each column. Raising it has the same effects.
+SAMPLE_ROWS_PER_COLUMN = 2
+# If some column has no ridge, the dual bound depends on the test, so all rows are used for up to
+# this many columns. Raising it makes the test exact, and slower, on wider data.
+MAX_COLUMNS_WITHOUT_SAMPLING = 100
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """``Z = X basis``, with orthogonal columns whose mean square is 1, or 0 for a dependence."""
+    """The matrix ``Z = X basis``, whose columns are orthogonal.
 
-    Z: Dense
+    Each column of Z has a mean square of 1, or is zero if it stands for a dependence.
+    """
+
+    Z: DenseDesign
     basis: Tensor
-    weakest: float  # the shortest direction that is no dependence, beside its columns' length
+    weakest: float  # the least relative length of a direction that is not a dependence
 
 
 def whiten(X: Tensor, means: Tensor | None = None) -> Whitened:
-    """``means`` were taken off the columns, whose rounding they still decide."""
-    lengths = X.square().mean(0).sqrt()
-    lengths = lengths.masked_fill(lengths == 0, 1.0)
-    R = torch.linalg.qr(X / lengths, mode="r").R
-    turn = torch.linalg.svd(R, driver="gesvd" if R.is_cuda else None).Vh.T / lengths[:, None]
-    Z = X @ turn
-    sizes = Z.square().mean(0).sqrt()
-    entries = lengths if means is None else lengths + means.abs()
-    real = sizes > NULL * EPS * (entries @ turn.abs() + len(lengths))
-    scale = sizes.reciprocal().where(real, 1.0)
-    return Whitened(Dense(Z.mul_(scale * real)), turn * scale, float(sizes.where(real, 1.0).min()))
+    """Return X in an orthogonal basis.
+
+    If X has been centred, ``means`` are what was subtracted. The rounding of its entries is that
+    of the original ones.
+    """
+    column_lengths = _root_mean_squares(X)
+    column_lengths = column_lengths.masked_fill(column_lengths == 0, 1.0)
+    R = torch.linalg.qr(X / column_lengths, mode="r").R
+    directions = torch.linalg.svd(R, driver=svd_driver(R)).Vh.T / column_lengths[:, None]
+    Z = X @ directions
+    lengths = _root_mean_squares(Z)
+
+    entry_sizes = column_lengths if means is None else column_lengths + means.abs()
+    # The first term is from the rounding of the entries, and the second from the decomposition's.
+    rounding_scale = entry_sizes @ directions.abs() + len(column_lengths)
+    independent = lengths > DEPENDENCE_ROUNDINGS * EPS * rounding_scale
+    scale = lengths.reciprocal().where(independent, 1.0)
+    return Whitened(
+        Z=DenseDesign(Z.mul_(scale.where(independent, 0.0))),
+        basis=directions * scale,
+        weakest=float(lengths.where(independent, 1.0).min()),
+    )
 
 
-def is_ill_conditioned(X: Design, intercept: bool, ridge: Tensor) -> bool:
-    """``ridge`` is each column's, for one unit of the rows' weight."""
-    d = X.columns
-    if d > min(X.rows, WIDEST) or X.rows * d > LARGEST:
+def needs_whitening(X: Design, has_intercept: bool, ridge: Tensor) -> bool:
+    """Return whether X is small enough to whiten, and has a weak direction that no ridge covers.
+
+    ``ridge`` is each column's ridge, divided by the total weight of the rows.
+    """
+    if X.columns > min(X.rows, MAX_COLUMNS) or X.rows * X.columns > MAX_ENTRIES:
         return False
-    # With no ridge the bound rests on the answer, so all rows are asked.
-    stride = max(X.rows // max(SAMPLE, 2 * d), 1) if bool(ridge.all()) or d > 100 else 1
-    part = (X.take(torch.arange(0, X.rows, stride, device=X.device)) if stride > 1 else X).dense()
-    part = torch.nn.functional.pad(part, (0, int(intercept)), value=1.0)
-    gram = part.T @ part / len(part)
-    gram.diagonal()[:d] += ridge
-    gram.diagonal().mul_(1 - WEAK**2).add_(gram.diagonal() == 0)
-    if not torch.linalg.cholesky_ex(gram).info:
+    sample = _sample_rows(X, ridge)
+    if has_intercept:
+        sample = torch.nn.functional.pad(sample, (0, 1), value=1.0)
+    if _is_clearly_well_conditioned(sample, ridge):
         return False
-    return whiten(part).weakest < WEAK
+    return whiten(sample).weakest < WEAK_LENGTH
+
+
+def _sample_rows(X: Design, ridge: Tensor) -> Tensor:
+    """Return evenly spaced rows of X as a dense matrix, or all of them where that matters."""
+    needs_all_rows = X.columns <= MAX_COLUMNS_WITHOUT_SAMPLING and not ridge.all()
+    stride = X.rows // max(MIN_SAMPLE_ROWS, SAMPLE_ROWS_PER_COLUMN * X.columns)
+    if needs_all_rows or stride <= 1:
+        return X.dense()
+    return X.take_rows(torch.arange(0, X.rows, stride, device=X.device)).dense()
+
+
+def _is_clearly_well_conditioned(sample: Tensor, ridge: Tensor) -> bool:
+    """Return whether the Gram matrix plus the ridge stays definite with its diagonal reduced.
+
+    That rules out weak directions, at a much lower cost than ``whiten``.
+    """
+    gram = sample.T @ sample / len(sample)
+    diagonal = gram.diagonal()
+    diagonal[: len(ridge)] += ridge
+    diagonal.mul_(1 - WEAK_LENGTH**2)
+    diagonal.masked_fill_(diagonal == 0, 1.0)  # a column of zeros does no harm
+    return bool(torch.linalg.cholesky_ex(gram).info == 0)
+
+
+def _root_mean_squares(X: Tensor) -> Tensor:
+    return X.square().mean(0).sqrt()

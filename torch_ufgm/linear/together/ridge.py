@@ -1,222 +1,273 @@
-"""With a ridge: the method of multipliers, with nonlinear conjugate gradients inside.
+"""Fits classes with a ridge: the method of multipliers, with nonlinear conjugate gradients inside.
 
-The coefficients are ``Xᵀ beta``, so every vector has one entry per row, however wide X is, and X
-is needed only as the kernel ``K = X Xᵀ``. Weights are taken over the ridge's, which is then 1.
+The losses are divided by the ridge's weight, so each class minimises ``loss(X w + b) + ‖w‖² / 2``.
+Its solution has the form ``w = Xᵀ β``. With the kernel ``K = X Xᵀ`` the objective becomes
+
+    loss(K β + b) + ⟨β, K β⟩ / 2,
+
+so every vector has one entry for each row, however wide X is. In the inner product of K, the
+gradient of the smoothed objective is ``g = β − weight · α``, and an iteration needs one product
+with K. The directions are Polak and Ribière's. The intercept b is kept optimal throughout.
+
+Each class has its own column in every matrix, and its own σ. It drops out when its gap is small.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...prox.shrink import ratio
-from ..design import Design, Sparse
-from ..penalty import Penalty
-from .classes import Classes, Start, dots, starts
+from ..design import SparseDesign
+from .stacked import HeadStart, StackedLosses, active_indicator, column_dots, split_by_class
 
-# A round ends once the gradient's square is this many times the multipliers' charge. σ then grows
-# by this factor, up to this many times the inverse of a typical row's own curvature.
-INEXACT, GROWTH, STIFFEST = 3.0, 1.2, 32.0
-CHECK_EVERY = 8  # iterations, between looks at the gaps
-PATIENCE, SLOW = (
-    64,
-    2,
-)  # unless so many iterations divide the gaps by this, Newton's method is better
-REFRESH = (16, 48, 144)  # iterations after which the scores lose the rounding of the long steps
-ROUGH = 0.1  # the gap that will do while working sets still miss many rows
-FIRST_ROWS = 96  # in a class's working set, beyond its own rows
-KERNEL_ROOM = 4  # the kernel matrices in use hold at most this many times the entries of X
-ROUNDS = 12  # of working sets
+# A class's round ends once the gradient's square is at most this many times twice the proximal
+# term. Raising it updates the multipliers after fewer iterations.
+ROUND_TOLERANCE = 3.0
+# The factor by which a class's σ grows after a round. Raising it needs fewer rounds, each of which
+# is worse conditioned.
+SIGMA_GROWTH = 1.2
+# The largest σ as a multiple of the first, which is the inverse of a typical row's own curvature.
+# Raising it speeds up the multipliers, and slows down conjugate gradients.
+MAX_SIGMA_FACTOR = 32.0
+# The iterations between measurements of the gaps. Raising it measures less often, and keeps
+# finished classes longer.
+GAP_CHECK_INTERVAL = 8
+# The iterations between tests of progress, a multiple of GAP_CHECK_INTERVAL. Raising it waits
+# longer before leaving a slow fit to Newton steps.
+PROGRESS_INTERVAL = 64
+# The median gap must fall by this factor between tests of progress. Raising it leaves more fits to
+# Newton steps.
+MIN_PROGRESS = 2
+# The iterations after which the scores are recomputed, to remove the rounding that the long early
+# steps left in them. Each further entry costs one product with K.
+REFRESH_ITERATIONS = (16, 48, 144)
+# The Newton steps of a line search. Raising it gives more exact lengths, with more passes over the
+# rows.
+LINE_SEARCH_STEPS = 3
 
+# Multiplies each column by its class's K, in the precision of the argument.
 Kernel = Callable[[Tensor], Tensor]
+# Returns the ``Kernel`` of the classes with the given indices.
+KernelFactory = Callable[[Tensor], Kernel]
 
 
-@dataclass
-class State:
-    """With a column, or an entry, for each class."""
+@dataclass(frozen=True)
+class RidgeVariables:
+    """The variables of the method. The last dimension of each tensor runs over the classes."""
 
     beta: Tensor
-    center: Tensor
-    b: Tensor
+    center: Tensor  # the multipliers around which the loss is smoothed
+    b: Tensor  # the intercepts
     sigma: Tensor
-    stiffest: Tensor
+    max_sigma: Tensor
 
     @classmethod
-    def first(cls, classes: Classes, row_square: Tensor) -> State:
-        zero, sigma = torch.zeros_like(classes.target), 1 / (classes.weight.mean(0) * row_square)
-        b = dots(classes.weight, classes.target) / classes.weight.sum(0) * classes.intercept
-        return cls(zero, zero.clone(), b, sigma, STIFFEST * sigma)
-
-    def picked(self, columns: Tensor) -> State:
-        return State(*(getattr(self, field.name)[..., columns] for field in fields(self)))
-
-    def put(self, columns: Tensor, part: State) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[..., columns] = getattr(part, field.name)
-
-
-def _descend(
-    kernel: Callable[[Tensor], Kernel], classes: Classes, whole: State, tol: float, most: int
-) -> tuple[Tensor, int]:
-    """Improve ``whole`` in place. Returns the multipliers and the iterations.
-
-    ``kernel(columns)`` multiplies those classes' vectors. Classes drop out as they finish.
-    """
-    left = torch.arange(len(whole.b), device=whole.b.device)
-    state, multipliers, times = whole.picked(left), torch.zeros_like(whole.beta), kernel(left)
-    scores, typical = times(state.beta), torch.inf
-    d, Kd, last_g = (torch.zeros_like(scores) for _ in range(3))
-    last_size = torch.zeros_like(state.b)
-    for iteration in range(1, most + 1):
-        # The squared hinge is smooth already, and needs no multipliers.
-        bend = torch.full_like(state.b, 1 / classes.softness) if classes.softness else state.sigma
-        u = torch.addcmul(state.center, classes.target - scores - state.b, bend)
-        state.b += classes.balance(u) / bend
-        alpha = classes.clip(u)
-        g = torch.addcmul(state.beta, classes.weight, alpha, value=-1)
-        # A direction needs few digits, and half the bytes take under half the time.
-        Kg = times(g.float()).to(g)
-        if not iteration % CHECK_EVERY or iteration == most:
-            objective = classes.value(scores + state.b) + dots(state.beta, scores) / 2
-            dual = classes.dual(alpha) - dots(state.beta - g, scores - Kg) / 2
-            gaps = (1 - dual / objective).abs()
-            whole.put(left, state)
-            multipliers[:, left] = alpha
-            if not iteration % PATIENCE:
-                typical, before = float(gaps.median()), typical
-                if not typical < min(before / SLOW, 1):
-                    break
-            if not len(kept := (gaps > tol).nonzero().squeeze(1)):
-                break
-            if len(kept) < len(left):
-                left, state = left[kept], state.picked(kept)
-                classes, times = classes.picked(lambda x, kept=kept: x[:, kept]), kernel(left)  # type: ignore[misc]
-                u, alpha, g, Kg, scores, d, Kd, last_g, last_size, bend = (
-                    x[..., kept] for x in (u, alpha, g, Kg, scores, d, Kd, last_g, last_size, bend)
-                )
-        size = dots(g, Kg)
-        momentum = ratio(size - dots(last_g, Kg), last_size).clamp_min_(0)  # Polak and Ribière's
-        d, Kd, last_g, last_size = d.mul_(momentum).sub_(g), Kd.mul_(momentum).sub_(Kg), g, size
-        t, drift, alpha = _line_search(
-            classes, u, alpha, bend, Kd, dots(state.beta, Kd), dots(d, Kd)
+    def initial(cls, losses: StackedLosses, row_square: Tensor) -> RidgeVariables:
+        """Return a cold start. ``row_square`` is the squared length of a typical row of X."""
+        sigma = 1 / (losses.weight.mean(0) * row_square)
+        b = torch.zeros_like(sigma)
+        if losses.has_intercept:
+            b = column_dots(losses.weight, losses.target) / losses.weight.sum(0)
+        return cls(
+            beta=torch.zeros_like(losses.target),
+            center=torch.zeros_like(losses.target),
+            b=b,
+            sigma=sigma,
+            max_sigma=MAX_SIGMA_FACTOR * sigma,
         )
-        state.beta.addcmul_(d, t)
-        scores.addcmul_(Kd, t)
-        state.b -= t * drift
-        if iteration in REFRESH:
-            scores = times(state.beta)
-        if not classes.softness:
-            ends = size * bend <= INEXACT * dots(classes.weight, (alpha - state.center).square_())
-            state.center, last_size = alpha.where(ends, state.center), size * ~ends
-            state.sigma = (GROWTH * bend).minimum(state.stiffest).where(ends, bend)
-    return multipliers, iteration
+
+    def take_classes(self, classes: Tensor) -> RidgeVariables:
+        """Return a copy of the variables of the classes with these indices."""
+        parts = {field.name: getattr(self, field.name)[..., classes] for field in fields(self)}
+        return RidgeVariables(**parts)
+
+    def assign(self, classes: Tensor, part: RidgeVariables) -> None:
+        """Overwrite the variables of the classes with these indices."""
+        for field in fields(self):
+            getattr(self, field.name)[..., classes] = getattr(part, field.name)
 
 
-def _line_search(
-    classes: Classes,
-    u: Tensor,
-    alpha: Tensor,
-    bend: Tensor,
-    change: Tensor,
-    along: Tensor,
-    across: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The step's length, how the intercept falls per unit of it, and the multipliers there."""
-    free = classes.weight * (alpha == u)
-    drift = ratio(dots(free, change), free.sum(0)) * classes.intercept
-    change, t = change - drift, torch.zeros_like(along)
-    weighted, moved = classes.weight * change, u
-    for _ in range(3):  # Newton's method on a piecewise quadratic
-        slope = along + t * across - dots(weighted, alpha)
-        t = t - ratio(slope, across + bend * dots(weighted * change, (alpha == moved).to(u)))
-        alpha = classes.clip(moved := torch.addcmul(u, change, t * bend, value=-1))
-    return t, drift, alpha
+class RidgeResult(NamedTuple):
+    variables: RidgeVariables
+    multipliers: Tensor
+    iterations: int
 
 
-def _over_ridge(classes: Classes, penalty: Penalty) -> Classes:
-    return replace(classes, weight=classes.weight / penalty.l2)
+class _Gradient(NamedTuple):
+    """The smoothed objective's gradient at the current variables, and what it was made from."""
+
+    curvature: Tensor  # each class's derivative of u in the residual
+    u: Tensor  # the multipliers before clipping
+    alpha: Tensor
+    g: Tensor
+    Kg: Tensor
+
+    def take_classes(self, classes: Tensor) -> _Gradient:
+        return _Gradient(*(tensor[..., classes] for tensor in self))
+
+
+class _LineMinimum(NamedTuple):
+    t: Tensor  # each class's step length
+    intercept_drop: Tensor  # how far each intercept falls for each unit of t
+    alpha: Tensor  # the multipliers after the step
 
 
 def fit_on_all_rows(
-    X: Sparse, classes: Classes, penalty: Penalty, tol: float, most: int
-) -> list[Start]:
-    classes = _over_ridge(classes, penalty)
-    state = State.first(classes, X.row_squares(classes.weight.new_ones(X.columns)).mean())
-    alpha, iterations = _descend(lambda _: X.kernel_times, classes, state, tol, most)
-    return starts(X.rmm(state.beta), state.b, alpha, iterations)
+    X: SparseDesign, losses: StackedLosses, l2: float, tol: float, max_iterations: int
+) -> list[HeadStart]:
+    """Return a start for each class, with the penalty ``l2 ‖w‖² / 2``. K is never formed."""
+    losses = losses.divided_by(l2)
+    row_square = X.row_squares(losses.weight.new_ones(X.columns)).mean()
+    start = RidgeVariables.initial(losses, row_square)
+    result = RidgeDescent(lambda classes: X.kernel_times, losses, start).run(tol, max_iterations)
+    W = X.rmm(result.variables.beta)
+    return split_by_class(W, result.variables.b, result.multipliers, result.iterations)
 
 
-def fit_on_working_sets(
-    X: Design, classes: Classes, penalty: Penalty, tol: float, most: int
-) -> list[Start]:
-    """One class against many has few rows near its margin, and gets a kernel matrix of those."""
-    classes, data, side = _over_ridge(classes, penalty), X.dense(), classes.target.sign()
-    own, others = (classes.weight * (side == sign) for sign in (1, -1))
-    # At first, the rows that lie furthest toward the class's own, seen from the others' mean.
-    urgency = data @ (data.T @ (own / own.sum(0) - others / others.sum(0)))
-    urgency.masked_fill_(own > 0, torch.inf)
-    square = data.norm().square() / X.rows - data.mean(0).square().sum() * classes.intercept
-    state = State.first(classes, square)
-    alpha, total, spare = torch.zeros_like(state.beta), 0, FIRST_ROWS
-    left, accuracy = torch.arange(len(state.b), device=data.device), ROUGH
-    for _ in range(ROUNDS):
-        needs = ((urgency[:, left] == torch.inf).sum(0) + spare).clamp(FIRST_ROWS, X.rows)
-        batches, longest = _batches(needs.tolist(), KERNEL_ROOM * data.numel()), 0
-        taken = torch.zeros_like(urgency, dtype=torch.bool)
-        for places, rows in batches:
-            columns = left[places]
-            chosen = urgency[:, columns].topk(rows, 0).indices
+class RidgeDescent:
+    """One run of the method. Its results are written into the variables that it starts from."""
 
-            def pick(x: Tensor, chosen: Tensor = chosen, columns: Tensor = columns) -> Tensor:
-                return x[:, columns].gather(0, chosen)
+    def __init__(
+        self, kernel_for: KernelFactory, losses: StackedLosses, variables: RidgeVariables
+    ) -> None:
+        self._kernel_for = kernel_for
+        # The results of all the classes, as of the last measurement of the gaps.
+        self._results = variables
+        self._result_multipliers = torch.zeros_like(variables.beta)
 
-            part = replace(state.picked(columns), beta=pick(state.beta), center=pick(state.center))
-            found, iterations = _descend(
-                _kernels(data, chosen), classes.picked(pick), part, max(tol, accuracy), most - total
-            )
-            zero, longest = torch.zeros_like(state.beta[:, columns]), max(longest, iterations)
-            beta, center, alpha[:, columns] = (
-                zero.scatter(0, chosen, x) for x in (part.beta, part.center, found)
-            )
-            state.put(columns, replace(part, beta=beta, center=center))
-            taken[:, columns] = zero.bool().scatter(0, chosen, True)
-        now, total, spare = state.picked(left), total + longest, FIRST_ROWS // 2
-        shortfall = side[:, left] * (classes.target[:, left] - data @ (data.T @ now.beta) - now.b)
-        missed = ((shortfall > 0) & (classes.weight[:, left] > 0) & ~taken[:, left]).sum(0)
-        in_use = (now.center != 0) | (alpha[:, left] != 0)
-        urgency[:, left] = shortfall.masked_fill(in_use, torch.inf)
-        left = left[(missed > 0) | (accuracy > tol)]
-        if not len(left) or total >= most:
-            break
-        accuracy = accuracy if int(missed.sum()) > len(left) else tol
-    return starts(data.T @ state.beta, state.b, alpha, total)
+        # The indices of the unfinished classes. All that follows is for those classes only.
+        self._classes = torch.arange(len(variables.b), device=variables.b.device)
+        self._losses = losses
+        self._kernel = kernel_for(self._classes)
+        own = variables.take_classes(self._classes)
+        self._beta = own.beta
+        self._center = own.center
+        self._b = own.b
+        self._sigma = own.sigma
+        self._max_sigma = own.max_sigma
+        self._scores = self._kernel(own.beta)  # K β, without the intercepts
+        self._d = torch.zeros_like(self._scores)  # the direction of the last step in β
+        self._Kd = torch.zeros_like(self._scores)
+        self._last_g = torch.zeros_like(self._scores)
+        self._last_square = torch.zeros_like(own.b)  # ⟨g, K g⟩ of that; zero restarts the direction
 
+    def run(self, tol: float, max_iterations: int) -> RidgeResult:
+        """Iterate until every relative gap is within ``tol``, or progress becomes too slow."""
+        earlier_median = math.inf  # of the gaps, at the last test of progress
+        for iteration in range(1, max_iterations + 1):
+            gradient = self._balance_and_differentiate()
+            if iteration % GAP_CHECK_INTERVAL == 0 or iteration == max_iterations:
+                gaps = self._gaps(gradient)
+                self._store_results(gradient.alpha)
+                if iteration % PROGRESS_INTERVAL == 0:
+                    median = float(gaps.median())
+                    if not median < min(earlier_median / MIN_PROGRESS, 1):
+                        break
+                    earlier_median = median
+                unfinished = (gaps > tol).nonzero().squeeze(1)
+                if len(unfinished) == 0:
+                    break
+                if len(unfinished) < len(gaps):
+                    self._keep_only(unfinished)
+                    gradient = gradient.take_classes(unfinished)
+            self._step(gradient)
+            if iteration in REFRESH_ITERATIONS:
+                self._scores = self._kernel(self._beta)
+        return RidgeResult(self._results, self._result_multipliers, iteration)
 
-def _batches(needs: list[int], room: int) -> Iterator[tuple[list[int], int]]:
-    """Classes that share a size of working set, and that size. Their kernels fit in ``room``."""
-    order = sorted(range(len(needs)), key=needs.__getitem__, reverse=True)
-    while order:
-        rows = needs[order[0]]
-        alike = sum(2 * needs[index] > rows for index in order)
-        count = max(min(room // rows**2, alike), 1)
-        yield order[:count], rows
-        order = order[count:]
+    def _balance_and_differentiate(self) -> _Gradient:
+        """Make the intercepts optimal for the current β, and return the gradient there."""
+        losses = self._losses
+        curvature = self._sigma
+        if losses.softness:  # the squared hinge is smooth already, and its centres stay at zero
+            curvature = torch.full_like(self._b, 1 / losses.softness)
+        u = torch.addcmul(self._center, losses.target - self._scores - self._b, curvature)
+        self._b += losses.balance_(u) / curvature
+        alpha = losses.clip(u)
+        g = torch.addcmul(self._beta, losses.weight, alpha, value=-1)
+        # A direction needs few digits, and float32 takes under half the time of float64.
+        Kg = self._kernel(g.float()).to(g)
+        return _Gradient(curvature, u, alpha, g, Kg)
 
+    def _gaps(self, gradient: _Gradient) -> Tensor:
+        """Return an estimate of each class's relative duality gap."""
+        ridge = column_dots(self._beta, self._scores) / 2
+        objective = self._losses.value(self._scores + self._b) + ridge
+        # As weight · α = β − g, the ridge's conjugate needs no further product with K.
+        conjugate = column_dots(self._beta - gradient.g, self._scores - gradient.Kg) / 2
+        dual = self._losses.dual(gradient.alpha) - conjugate
+        return (1 - dual / objective).abs()
 
-def _kernels(data: Tensor, chosen: Tensor) -> Callable[[Tensor], Kernel]:
-    """For the rows in each column of ``chosen``."""
-    if len(chosen) ** 2 > KERNEL_ROOM * data.numel():  # a class so large has a batch to itself
-        rows = data[chosen[:, 0]]
-        both = {rows.dtype: rows, torch.float32: rows.float()}
-        return lambda _: lambda v: both[v.dtype] @ (both[v.dtype].T @ v)
-    kernels = torch.stack([(rows := data[index]) @ rows.T for index in chosen.T])
+    def _store_results(self, alpha: Tensor) -> None:
+        current = RidgeVariables(self._beta, self._center, self._b, self._sigma, self._max_sigma)
+        self._results.assign(self._classes, current)
+        self._result_multipliers[:, self._classes] = alpha
 
-    def kernel(columns: Tensor) -> Kernel:
-        part = kernels if len(columns) == len(kernels) else kernels[columns]
-        both = {part.dtype: part, torch.float32: part.float()}
-        return lambda v: (v.T.contiguous().unsqueeze(1) @ both[v.dtype]).squeeze(1).T.contiguous()
+    def _keep_only(self, kept: Tensor) -> None:
+        """Continue with the classes at these positions among the unfinished ones."""
+        self._classes = self._classes[kept]
+        self._losses = self._losses.take_classes(kept)
+        self._kernel = self._kernel_for(self._classes)
+        self._beta = self._beta[:, kept]
+        self._center = self._center[:, kept]
+        self._b = self._b[kept]
+        self._sigma = self._sigma[kept]
+        self._max_sigma = self._max_sigma[kept]
+        self._scores = self._scores[:, kept]
+        self._d = self._d[:, kept]
+        self._Kd = self._Kd[:, kept]
+        self._last_g = self._last_g[:, kept]
+        self._last_square = self._last_square[kept]
 
-    return kernel
+    def _step(self, gradient: _Gradient) -> None:
+        """Take one step of conjugate gradients, and end the rounds that are accurate enough."""
+        square = column_dots(gradient.g, gradient.Kg)
+        overlap = column_dots(self._last_g, gradient.Kg)
+        momentum = ratio(square - overlap, self._last_square).clamp_min_(0)
+        self._d.mul_(momentum).sub_(gradient.g)
+        self._Kd.mul_(momentum).sub_(gradient.Kg)
+        self._last_g = gradient.g
+        self._last_square = square
+
+        minimum = self._line_search(gradient)
+        self._beta.addcmul_(self._d, minimum.t)
+        self._scores.addcmul_(self._Kd, minimum.t)
+        self._b -= minimum.t * minimum.intercept_drop
+        if not self._losses.softness:
+            self._end_rounds(minimum.alpha, square)
+
+    def _line_search(self, gradient: _Gradient) -> _LineMinimum:
+        """Minimise the piecewise quadratic objective along the direction, by Newton's method."""
+        losses = self._losses
+        ridge_slope = column_dots(self._beta, self._Kd)
+        ridge_curvature = column_dots(self._d, self._Kd)
+        active = active_indicator(gradient.alpha, gradient.u)
+        intercept_drop = losses.absorbed_by_intercept(self._Kd, losses.weight * active)
+        score_change = self._Kd - intercept_drop
+        weighted_change = losses.weight * score_change
+
+        t = torch.zeros_like(ridge_slope)
+        u = gradient.u
+        alpha = gradient.alpha
+        for _ in range(LINE_SEARCH_STEPS):
+            slope = ridge_slope + t * ridge_curvature - column_dots(weighted_change, alpha)
+            active_square = column_dots(weighted_change * score_change, active_indicator(alpha, u))
+            t = t - ratio(slope, ridge_curvature + gradient.curvature * active_square)
+            u = torch.addcmul(gradient.u, score_change, t * gradient.curvature, value=-1)
+            alpha = losses.clip(u)
+        return _LineMinimum(t, intercept_drop, alpha)
+
+    def _end_rounds(self, alpha: Tensor, gradient_square: Tensor) -> None:
+        """Where the gradient is small beside the proximal term, recentre, raise σ and restart."""
+        squared_move = column_dots(self._losses.weight, (alpha - self._center).square_())
+        ended = gradient_square * self._sigma <= ROUND_TOLERANCE * squared_move
+        raised_sigma = (SIGMA_GROWTH * self._sigma).minimum(self._max_sigma)
+        self._center = alpha.where(ended, self._center)
+        self._sigma = raised_sigma.where(ended, self._sigma)
+        self._last_square = self._last_square.masked_fill(ended, 0.0)
