@@ -1,4 +1,19 @@
-"""Penalties, sets, combinators and geometries to hang on a parameter group."""
+"""Penalties, sets, combinators and geometries for a parameter group.
+
+UFGM minimises F + Ψ, where the closure computes F and the groups' operators make up Ψ. The
+optimizer never differentiates an operator. It uses its prox::
+
+    prox(z, step) = argmin_x  step · op(x) + ‖x − z‖² / 2
+
+For a set that is the projection. Give a penalty under a group's key ``"prox"``, a set under
+``"projection"``, and a geometry under ``"geometry"``::
+
+    UFGM([{"params": [weight], "prox": prox.L1(0.1), "projection": prox.Box(-1, 1)}])
+
+An operator acts on each tensor of its group separately, unless it is wrapped in :class:`Joint`.
+
+Pickles name these classes, their modules and their attributes, so none can be renamed or moved.
+"""
 
 from .base import Operator
 from .combinators import AddRidge, Joint, Scale, Shift

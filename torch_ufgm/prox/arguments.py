@@ -1,4 +1,7 @@
-"""Checks on the arguments of operators and geometries."""
+"""Checks and copies the arguments of operators and geometries.
+
+In every function ``name`` is the argument's name as the user wrote it, for the error message.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,15 @@ from torch import Tensor
 
 from ..tensors.precision import widest
 
+# What a user may give for a setting: one number, or one number per entry.
 Values = float | Sequence[Any] | np.ndarray | Tensor
-"""A number, or one number per entry."""
 
 
-def tensor(name: str, values: Values, *, infinite: bool = False) -> Tensor:
-    """A private copy of ``values``, so that the operator cannot change behind a run's back."""
+def tensor(name: str, values: Values, *, allow_infinite: bool = False) -> Tensor:
+    """``values`` as a new floating-point tensor with no NaN.
+
+    It is a copy, so that a later edit of the user's tensor cannot change an operator during a run.
+    """
     try:
         if isinstance(values, Tensor):
             copy = values.detach().clone()
@@ -27,19 +33,26 @@ def tensor(name: str, values: Values, *, infinite: bool = False) -> Tensor:
         raise TypeError(f"{name} must be a number or a tensor, got {values!r}") from error
     if not copy.is_floating_point():
         copy = copy.to(widest(copy))
-    if (copy.isnan() if infinite else ~copy.isfinite()).any():
-        raise ValueError(f"{name} must be {'free of NaN' if infinite else 'finite'}")
+
+    if allow_infinite:
+        if copy.isnan().any():
+            raise ValueError(f"{name} must be free of NaN")
+    elif not copy.isfinite().all():
+        raise ValueError(f"{name} must be finite")
     return copy
 
 
-def number_or_tensor(name: str, values: Values, *, infinite: bool = False) -> float | Tensor:
-    if isinstance(values, float) and math.isfinite(values):  # the method makes operators as it goes
+def number_or_tensor(name: str, values: Values, *, allow_infinite: bool = False) -> float | Tensor:
+    """``values`` as a float if it has no dimensions, and otherwise as a new tensor."""
+    if isinstance(values, float) and math.isfinite(values):
+        # The optimizer builds operators during a run, so this common case makes no tensor.
         return float(values)
-    copy = tensor(name, values, infinite=infinite)
-    return copy if copy.ndim else float(copy)
+    copy = tensor(name, values, allow_infinite=allow_infinite)
+    return float(copy) if copy.ndim == 0 else copy
 
 
 def number(name: str, value: Values) -> float:
+    """``value`` as one finite float."""
     checked = number_or_tensor(name, value)
     if isinstance(checked, Tensor):
         raise ValueError(f"{name} must be one number, got shape {tuple(checked.shape)}")
@@ -47,6 +60,7 @@ def number(name: str, value: Values) -> float:
 
 
 def nonnegative(name: str, value: Values) -> float:
+    """``value`` as one finite float that is at least 0."""
     checked = number(name, value)
     if checked < 0:
         raise ValueError(f"{name} must not be negative, got {checked}")
@@ -54,6 +68,7 @@ def nonnegative(name: str, value: Values) -> float:
 
 
 def positive(name: str, value: Values) -> float:
+    """``value`` as one finite float that is above 0."""
     checked = number(name, value)
     if checked <= 0:
         raise ValueError(f"{name} must be positive, got {checked}")
@@ -61,34 +76,46 @@ def positive(name: str, value: Values) -> float:
 
 
 def weighted(name: str, lam: Values, weights: Values | None) -> float | Tensor:
-    """``lam * weights``, both nonnegative."""
-    product: float | Tensor = 1.0
-    for label, values in ((name, lam), ("weights", 1.0 if weights is None else weights)):
-        factor = number_or_tensor(label, values)
-        if torch.as_tensor(factor < 0).any():
-            raise ValueError(f"{label} must not be negative")
-        if isinstance(product, Tensor) and isinstance(factor, Tensor):
-            product = product.to(factor.dtype).to(factor.device)
-        product = product * factor
-    return product
+    """``lam * weights``, after checking that neither is negative. Missing weights count as 1."""
+    strength = _nonnegative_values(name, lam)
+    if weights is None:
+        return strength
+    factors = _nonnegative_values("weights", weights)
+    if isinstance(strength, Tensor) and isinstance(factors, Tensor):
+        strength = strength.to(factors.dtype).to(factors.device)
+    return strength * factors
+
+
+def _nonnegative_values(name: str, values: Values) -> float | Tensor:
+    checked = number_or_tensor(name, values)
+    if holds_anywhere(checked < 0):
+        raise ValueError(f"{name} must not be negative")
+    return checked
+
+
+def holds_anywhere(condition: bool | Tensor) -> bool:
+    """Whether a condition on a setting, which may be a number or a tensor, holds in any entry."""
+    return bool(condition.any()) if isinstance(condition, Tensor) else condition
 
 
 def check_fit(name: str, values: float | Tensor, shape: Sequence[int]) -> None:
-    """``values`` must broadcast to ``shape`` without enlarging it."""
-    if isinstance(values, Tensor):
-        pairs = zip(reversed(values.shape), reversed(shape), strict=False)
-        if values.ndim > len(shape) or any(own not in (1, other) for own, other in pairs):
-            raise ValueError(
-                f"{name} of shape {tuple(values.shape)} does not fit shape {tuple(shape)}"
-            )
+    """Raise ``ValueError`` unless ``values`` broadcasts to ``shape`` without enlarging it."""
+    if not isinstance(values, Tensor):
+        return
+    trailing_sizes = zip(reversed(values.shape), reversed(shape), strict=False)
+    sizes_match = all(size in (1, wanted) for size, wanted in trailing_sizes)
+    if values.ndim > len(shape) or not sizes_match:
+        raise ValueError(f"{name} of shape {tuple(values.shape)} does not fit shape {tuple(shape)}")
 
 
 def check_dim(dim: int | None, shape: Sequence[int]) -> None:
+    """Raise ``ValueError`` unless ``dim`` is None or a dimension of ``shape``."""
     if dim is not None and not -len(shape) <= dim < len(shape):
         raise ValueError(f"dim={dim} does not fit shape {tuple(shape)}")
 
 
 def check_matrix(owner: object, shape: Sequence[int], *, square: bool = False) -> None:
+    """Raise ``ValueError``, naming the class of ``owner``, unless ``shape`` is a matrix's."""
     if len(shape) != 2 or (square and shape[0] != shape[1]):
         kind = "a square matrix" if square else "a matrix"
         raise ValueError(f"{type(owner).__name__} needs {kind}, got shape {tuple(shape)}")

@@ -1,142 +1,115 @@
-"""How a prox's output moves with its input, which Newton's method needs to know."""
+"""The derivative of a prox with respect to its input, which semismooth Newton methods need.
+
+For a convex function it is a symmetric matrix J with eigenvalues from 0 to 1. J is as wide as the
+parameters, so it is never formed. Callers need only ``R J Rᵀ``, for a matrix R with a few rows.
+So J is stored as ``diag(diagonal) + C``, where a function gives ``R C Rᵀ``. For most operators the
+diagonal is a mask, and C is zero or has low rank.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..tensors.pseudorandom import scattered, signs  # noqa: F401
 from .shrink import ratio
 
-PRIME = 1_000_003
-FEW = 1 << 15  # entries, for which a product is quicker than picking out those that count
-CHUNK = 1 << 22  # entries of the rows that one product may copy
+# The most entries of R that one product may copy. Raising it takes fewer and larger products, and
+# more temporary memory.
+MAX_CHUNK_ENTRIES = 1 << 22
 
+# For up to this many entries of R, multiplying them all is faster than first dropping the columns
+# whose weight is zero. Raising it skips the search for those columns more often.
+MAX_ENTRIES_WITHOUT_SELECTION = 1 << 15
+
+# Columns are dropped only if fewer than this share of them would be kept. Raising it makes copies
+# that save less of the product.
+MAX_SELECTED_SHARE = 0.5
+
+# The part C of a Jacobian, as a function from R to ``R C Rᵀ``. Each row of R is a flat direction.
 Coupling = Callable[[Tensor], Tensor]
-"""Maps a matrix R with a flattened direction in each row to ``R C Rᵀ``."""
 
 
 @dataclass(frozen=True)
 class Jacobian:
-    """The symmetric matrix ``diag(diagonal) + C``. For most operators, a mask plus low rank."""
+    """The symmetric matrix ``J = diag(diagonal) + C``."""
 
-    diagonal: Tensor
-    coupling: Coupling | None = None
+    diagonal: Tensor  # in the shape of the prox's input
+    coupling: Coupling | None = None  # C, or None if it is zero
 
     def scaled(self, factor: float | Tensor) -> Jacobian:
-        """A factor per entry suits only a Jacobian with no coupling."""
+        """``factor · J``. A tensor with a factor for each entry is valid only with no coupling."""
         coupling = self.coupling
-        return Jacobian(factor * self.diagonal, coupling and (lambda R: factor * coupling(R)))
+        if coupling is None:
+            return Jacobian(factor * self.diagonal)
+        return Jacobian(factor * self.diagonal, lambda rows: factor * coupling(rows))
 
     def between(self, rows: Tensor) -> Tensor:
-        """``rows J rowsᵀ``."""
-        total = self.coupling(rows) if self.coupling else None
-        weights, size = self.diagonal.reshape(-1).to(rows.dtype), CHUNK // len(rows)
-        for start in range(0, len(weights), size):
-            part, weight = rows[:, start : start + size], weights[start : start + size]
-            if rows.is_cpu and part.numel() > FEW:  # on a device, finding the zeros would wait
-                kept = weight.nonzero().squeeze(1)
-                if 2 * len(kept) < len(weight):
-                    part, weight = part.index_select(1, kept), weight.index_select(0, kept)
-            total = part * weight @ part.T if total is None else total.addmm_(part * weight, part.T)
-        return rows.new_zeros((len(rows), len(rows))) if total is None else total
+        """``rows · J · rowsᵀ``, of shape ``(k, k)``, for ``rows`` of shape ``(k, entries)``."""
+        total = None if self.coupling is None else self.coupling(rows)
+        diagonal = self.diagonal.reshape(-1).to(rows.dtype)
+        chunk_width = MAX_CHUNK_ENTRIES // len(rows)
+        for start in range(0, len(diagonal), chunk_width):
+            chunk = slice(start, start + chunk_width)
+            total = _add_weighted_product(total, rows[:, chunk], diagonal[chunk])
+        if total is None:  # there are no entries
+            return rows.new_zeros((len(rows), len(rows)))
+        return total
 
 
-def low_rank(u: Tensor, sign: int, dim: int | None = None) -> Coupling:
-    """``sign · u uᵀ``; with ``dim``, one such term for each fibre of u along it."""
+def _add_weighted_product(total: Tensor | None, rows: Tensor, weights: Tensor) -> Tensor:
+    """``total + rows · diag(weights) · rowsᵀ``, in place. A total of None counts as zero."""
+    # On any other device, counting the nonzero weights would make the host wait.
+    if rows.is_cpu and rows.numel() > MAX_ENTRIES_WITHOUT_SELECTION:
+        nonzero = weights.nonzero().squeeze(1)
+        if len(nonzero) < MAX_SELECTED_SHARE * len(weights):
+            rows = rows.index_select(1, nonzero)
+            weights = weights.index_select(0, nonzero)
+    if total is None:
+        return (rows * weights) @ rows.T
+    return total.addmm_(rows * weights, rows.T)
+
+
+def plus_outer(u: Tensor, dim: int | None = None) -> Coupling:
+    """The coupling ``u uᵀ``. With ``dim``, one such term for each vector of u along it."""
 
     def coupling(rows: Tensor) -> Tensor:
-        if dim is None:
-            along = rows.mv(u.reshape(-1).to(rows.dtype)).unsqueeze(1)
-        else:
-            along = (rows.reshape(-1, *u.shape) * u).sum(dim % u.ndim + 1).reshape(len(rows), -1)
-        return sign * along @ along.T
+        components = _inner_products(rows, u, dim)
+        return components @ components.T
 
     return coupling
 
 
+def minus_outer(u: Tensor, dim: int | None = None) -> Coupling:
+    """The coupling ``−u uᵀ``. With ``dim``, one such term for each vector of u along it."""
+
+    def coupling(rows: Tensor) -> Tensor:
+        components = _inner_products(rows, u, dim)
+        return -components @ components.T
+
+    return coupling
+
+
+def _inner_products(rows: Tensor, u: Tensor, dim: int | None) -> Tensor:
+    """The inner product of each row with u, or with each vector of u along ``dim``, as columns."""
+    if dim is None:
+        return rows.mv(u.reshape(-1).to(rows.dtype)).unsqueeze(1)
+    products = rows.reshape(-1, *u.shape) * u
+    dim_after_rows = dim % u.ndim + 1
+    return products.sum(dim_after_rows).reshape(len(rows), -1)
+
+
 def on_a_face(moving: Tensor, normal: Tensor, dim: int | None = None) -> Jacobian:
-    """Of a projection that lets the ``moving`` entries go anywhere orthogonal to ``normal``."""
+    """The Jacobian of a projection whose result lies on a flat face of its set.
+
+    On that face the entries outside the mask ``moving`` are fixed, and the others may move in any
+    direction that is orthogonal to ``normal``. So J is ``diag(moving) − n nᵀ``, where n is the unit
+    vector along the moving entries of the normal. A normal of zero restricts nothing. With ``dim``,
+    each vector along that dimension has its own normal.
+    """
     normal = normal * moving
-    unit = ratio(normal, torch.linalg.vector_norm(normal, dim=dim, keepdim=True))
-    return Jacobian(moving.to(normal.dtype), low_rank(unit, -1, dim))
-
-
-def divided_differences(values: Tensor, kept: Tensor) -> Tensor:
-    """Between all pairs, for a rule that shifts the ``values`` and stops at zero."""
-    both = (kept > 0) & (kept > 0)[:, None]
-    return ratio(kept - kept[:, None], values - values[:, None]).masked_fill(both, 1.0)
-
-
-def weighted_gram(parts: Tensor, weights: Tensor) -> Tensor:
-    return (parts * weights).flatten(1) @ parts.flatten(1).T
-
-
-def spectral(z: Tensor, left: Tensor, values: Tensor, right: Tensor, kept: Tensor) -> Jacobian:
-    """Of the map that lowers z's singular ``values`` to ``kept``, by a fixed shift."""
-
-    # Only pairs of singular vectors of which one is kept count. A device would wait for the rank.
-    rank = int(kept.count_nonzero()) if z.is_cpu else len(kept)
-
-    def coupling(rows: Tensor) -> Tensor:
-        R, U, V = rows.reshape(-1, *z.shape), left.to(rows.dtype), right.T.to(rows.dtype)
-        if len(U) < len(V):
-            R, U, V = R.mT, V, U
-        turned = R @ V[:, :rank]
-        core, mirrored = U.T @ turned, (U[:, :rank].T @ R @ V).mT
-        stretch = divided_differences(values, kept)[:, :rank] / 4
-        twist = ratio(kept[:rank] + kept[:, None], values[:rank] + values[:, None]) / 4
-        for weights in (stretch, twist):  # these pairs stand for their mirror images too
-            weights[rank:] *= 2
-        outside = weighted_gram(turned - U @ core, ratio(kept, values)[:rank])
-        return (
-            weighted_gram(core + mirrored, stretch)
-            + weighted_gram(core - mirrored, twist)
-            + outside
-        )
-
-    return Jacobian(torch.zeros_like(z), coupling)
-
-
-def _hashed(like: Tensor, first: int) -> Tensor:
-    """Fixed, random-looking integers below ``PRIME`` that leave torch's generator alone."""
-    index = torch.arange(first, like.numel() + first, device=like.device) % PRIME
-    return (index * index * 7919 % PRIME * 104_729 % PRIME).reshape(like.shape)
-
-
-def signs(like: Tensor) -> Tensor:
-    return (2 * (_hashed(like, 1) % 2) - 1).to(like.dtype)
-
-
-def scattered(like: Tensor, seed: int) -> Tensor:
-    """Entries that look uniform, with a mean of 0 and a variance of 1."""
-    drawn = _hashed(like, 1 + 54_321 * (seed + 1))
-    return ((drawn * drawn % PRIME).to(like.dtype) / PRIME - 0.5) * math.sqrt(12)
-
-
-def probed(prox: Callable[[Tensor], Tensor], z: Tensor, x: Tensor, separable: bool) -> Jacobian:
-    """By finite differences from ``x = prox(z)``: one if it acts entry by entry, else one a row."""
-    share = math.sqrt(torch.finfo(z.dtype).eps)
-    size = z.abs() + z.abs().mean()
-    nudge = share * signs(z) * size.masked_fill(size == 0, 1.0)
-    diagonal = ((prox(z + nudge) - x) / nudge).clamp(0, 1)
-    # Many functions that are not declared separable are. Another pattern of signs would show it.
-    if separable:
-        return Jacobian(diagonal)
-    other = (prox(z + nudge.abs()) - x) / nudge.abs()
-    if (other - diagonal).abs().mean() < 4 * share:
-        return Jacobian(diagonal)
-
-    def coupling(rows: Tensor) -> Tensor:
-        lengths = ratio(nudge.norm(), rows.norm(dim=1, keepdim=True))
-        moves = [
-            prox(z + (t * row).view_as(z).to(z)) - x for t, row in zip(lengths, rows, strict=True)
-        ]
-        measured = ratio(torch.stack(moves).reshape(rows.shape), lengths) @ rows.T
-        values, vectors = torch.linalg.eigh((measured + measured.T).nan_to_num(0.0, 0.0, 0.0))
-        return vectors * (values.abs() / 2) @ vectors.T
-
-    return Jacobian(torch.zeros_like(z), coupling)
+    unit_normal = ratio(normal, torch.linalg.vector_norm(normal, dim=dim, keepdim=True))
+    return Jacobian(moving.to(normal.dtype), minus_outer(unit_normal, dim))

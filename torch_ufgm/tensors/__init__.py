@@ -1,1 +1,1 @@
-"""Helpers for tensors that every other layer uses: dtypes, devices, arrays and shards."""
+"""Helpers for tensors that every other layer uses: precision, arrays, shards and probes."""

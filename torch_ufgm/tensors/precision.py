@@ -46,6 +46,14 @@ def widest(like: Tensor) -> torch.dtype:
     return torch.float64
 
 
+def svd_driver(matrix: Tensor) -> str | None:
+    """The ``driver`` with which torch's SVD of this matrix is accurate to rounding.
+
+    Lower bounds rest on singular values, and CUDA's default driver only approximates them.
+    """
+    return "gesvd" if matrix.is_cuda else None
+
+
 class FullPrecision:
     """A context in which autocast and TF32 are off.
 
