@@ -19,9 +19,9 @@ from ..prox.block import Block
 from ..prox.combinators import AddRidge, Joint, as_operator, restricted
 from ..prox.custom import Projection
 from ..prox.geometry import Entropy, Euclidean, Geometry
-from ..prox.jacobian import signs
 from ..prox.penalties import Ridge
 from ..tensors.precision import widest
+from ..tensors.pseudorandom import signs
 from ..tensors.sharding import is_dtensor, local
 
 HOOKS = ("prox", "projection", "geometry")

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..prox.shrink import svd_driver
+from ..tensors.precision import svd_driver
 from .design import DenseDesign, Design
 
 EPS = torch.finfo(torch.float64).eps

@@ -22,7 +22,11 @@ class Composite:
         self.blocks: list[Block] = []
         for block in blocks:
             last = self.blocks[-1] if self.blocks else None
-            plain = last and block.curvature is not None and not (block.pulls or last.pulls)
+            plain = (
+                last
+                and block.curvature is not None
+                and not (block.has_linear_term or last.has_linear_term)
+            )
             if last and plain and block.curvature == last.curvature:
                 self.blocks[-1] = replace(last, shape=(block.span.stop - last.start,))
             else:
@@ -33,7 +37,7 @@ class Composite:
         lams = {form[0] if form and not isinstance(form[0], Tensor) else None for form in forms}
         self.curvature = lams.pop() if len(lams) == 1 else None  # if it is one number throughout
         self._ridges: Tensor | None = None
-        self._valued = [b for b in self.blocks if not (b.absent or b.is_set)]
+        self._valued = [b for b in self.blocks if not (b.is_zero or b.is_set)]
         self.euclidean = all(block.metric is not None for block in self.blocks)  # perhaps weighted
         self.separable = all(block.separable for block in self.blocks)
 
@@ -55,7 +59,7 @@ class Composite:
         return reduce(torch.add, self._each(rule, *vectors))
 
     def start(self, z: Tensor) -> Tensor:
-        return self.join(Block.entry, z)
+        return self.join(Block.starting_point, z)
 
     def value(self, x: Tensor) -> Tensor:
         values = [block.value(block.part(x)) for block in self._valued]
@@ -91,10 +95,10 @@ class Composite:
 
     def pull(self, like: Tensor) -> Tensor | None:
         """The linear term of shifted ridges, if there are any."""
-        if not any(block.pulls for block in self.blocks):
+        if not any(block.has_linear_term for block in self.blocks):
             return None
         zero = torch.zeros_like(like)
-        return self.join(lambda b, zero: zero + b.quadratic[1] if b.pulls else zero, zero)
+        return self.join(lambda b, zero: zero + b.quadratic[1] if b.has_linear_term else zero, zero)
 
     def argmin(self, slope: Tensor) -> Tensor:
         """A minimiser of ⟨slope, x⟩ + Ψ(x), or inf; the slope must be zero on the free entries."""

@@ -63,7 +63,7 @@ class Block:
         return self.op._is_set
 
     @property
-    def absent(self) -> bool:
+    def is_zero(self) -> bool:
         """Whether the operator is zero everywhere, as for a group with no prox or projection."""
         return self.op._curvature() == 0
 
@@ -98,14 +98,14 @@ class Block:
         return None if isinstance(curvature, Tensor) else curvature
 
     @property
-    def pulls(self) -> bool:
+    def has_linear_term(self) -> bool:
         """Whether the operator is a quadratic with a linear term, as a shifted ridge is."""
         if self.quadratic is None:
             return False
         linear = self.quadratic.linear
         return isinstance(linear, Tensor) or linear != 0
 
-    def entry(self, z: Tensor) -> Tensor:
+    def starting_point(self, z: Tensor) -> Tensor:
         """A point of the domain near z, from which a run can start."""
         return self.geometry._start(self.op, z)
 

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..tensors.pseudorandom import scattered, signs  # noqa: F401
 from .shrink import ratio
 
 # The most entries of R that one product may copy. Raising it takes fewer and larger products, and

@@ -11,8 +11,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..tensors.precision import svd_driver  # noqa: F401
-
 
 def ratio(top: float | Tensor, bottom: Tensor) -> Tensor:
     """``top / bottom``, and 0 where ``bottom`` is 0."""

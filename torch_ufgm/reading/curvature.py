@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox.jacobian import scattered
+from ..tensors.pseudorandom import scattered
 from .graph import Edge, Graph, Node, kind, saved, shape_of
 
 

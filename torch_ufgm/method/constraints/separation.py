@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from ...prox.block import Block
-from ...prox.jacobian import scattered
 from ...tensors.arrays import flat_concat, on_device
 from ...tensors.precision import widest
+from ...tensors.pseudorandom import scattered
 from ..oracle.constraint_rows import ConstraintValues
 from ..oracle.evaluator import Evaluator
 from ..oracle.point import Point

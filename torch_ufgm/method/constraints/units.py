@@ -11,8 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...prox.jacobian import scattered
 from ...tensors.arrays import flat_concat
+from ...tensors.pseudorandom import scattered
 from ..context import Context
 from ..notices import Notice
 from ..oracle.constraint_rows import ConstraintValues

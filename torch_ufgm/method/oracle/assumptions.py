@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...prox.jacobian import scattered, signs
+from ...tensors.pseudorandom import scattered, signs
 from ..composite import Composite
 from ..notices import Notice
 from ..saved import Record, Saved, keys

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import torch
 
-from ...prox.jacobian import signs
+from ...tensors.pseudorandom import signs
 from ..tolerances import ROUNDINGS
 from .evaluator import Evaluator
 from .point import Point

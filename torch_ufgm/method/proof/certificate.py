@@ -177,7 +177,7 @@ class Certifier:
         )
         # The prox is exact only for a neighbour of z, which moves both p and the normal.
         blur = ROUNDINGS * self.eps * math.sqrt(z2)
-        active = not all(block.absent for block in self.space.blocks)
+        active = not all(block.is_zero for block in self.space.blocks)
         rounding = blur * math.sqrt(normal2) + (blur / t * radius if active else 0.0)
         far = ROUNDINGS * self.eps * (abs(along) + radius * math.sqrt(r2))
         return least + along - radius * math.sqrt(r2) - rounding - far

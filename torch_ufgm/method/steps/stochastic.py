@@ -104,7 +104,7 @@ class Stochastic:
         self.r = _clamped(
             FIRST_SHARE * typical, min(FIRST_DISTANCE, FIRST_LENGTH / size**0.5), math.inf
         )
-        plain = all(b.curvature is not None and not b.pulls for b in self.space.blocks)
+        plain = all(b.curvature is not None and not b.has_linear_term for b in self.space.blocks)
         self.mean = None if plain else torch.zeros_like(x)  # of the gradients, for ``polish``
         self.loss = x.new_full((), math.nan)  # of the last batch
         self.psi: Tensor | None = None  # kept up only where it takes all ranks to compute
