@@ -1,11 +1,18 @@
-"""A run's status, written to TensorBoard."""
+"""Writes an optimizer's status to TensorBoard as it steps, under these tags.
+
+- ``ufgm/``: the fields of the status, by iteration.
+- ``bracket/``: the objective and the lower bound, in one chart.
+- ``by_calls/``: log₁₀ of the proved gap and of the estimated gap, by closure calls.
+- ``leader/``: for each kind of step, 1 while it leads and 0 otherwise.
+- ``sparsity/``: for each group, the share of its entries that are exactly zero.
+"""
 
 from __future__ import annotations
 
 import math
 import os
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -18,6 +25,7 @@ from .tensors.sharding import local
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+# The fields of the status that are logged under their own names.
 SCALARS = (
     "objective",
     "lower_bound",
@@ -28,11 +36,18 @@ SCALARS = (
     "restarts",
     "estimated_gap",
 )
-NEAR = 0.1  # of the descent so far: a gap that suits the chart even if the objective nears zero
-BRACKET = ["bracket/objective", "bracket/lower_bound"]
+
+# The lower bound joins the objective's chart once the gap is within |objective|, or within this
+# share of the descent so far. Raising it shows the bound sooner, which flattens both lines more.
+NEAR_SHARE = 0.1
+
+# The tags of the two lines in that chart.
+BRACKET_OBJECTIVE = "bracket/objective"
+BRACKET_BOUND = "bracket/lower_bound"
 
 
 def open_writer(log: str | os.PathLike[str] | SummaryWriter) -> SummaryWriter:
+    """``log`` itself if it is a writer, and otherwise a new writer for that folder."""
     if hasattr(log, "add_scalar"):
         return log  # type: ignore[return-value]
     if not isinstance(log, str | os.PathLike):
@@ -43,17 +58,36 @@ def open_writer(log: str | os.PathLike[str] | SummaryWriter) -> SummaryWriter:
 
 
 def write_status(writer: SummaryWriter, status: Status, prefix: str = "ufgm") -> None:
-    """Log the scalars that are known: an unknown gap would flatten every plot."""
+    """Log those of the ``SCALARS`` that are finite. An unknown gap would flatten every plot."""
     for name in SCALARS:
-        if math.isfinite(value := getattr(status, name)):
+        value = getattr(status, name)
+        if math.isfinite(value):
             writer.add_scalar(f"{prefix}/{name}", value, status.iteration)
+
+
+def _group_name(group: dict[str, Any], index: int) -> str:
+    return group.get("name", f"group_{index}")
 
 
 class TensorBoardMonitor:
     """Logs an optimizer's status every ``every`` iterations, and when ``minimize`` ends.
 
-    ``log`` is a folder, or a ``SummaryWriter`` that stays its owner's to close. The monitor
-    calls no closure and communicates with no other rank.
+    Logging starts at construction, and goes on until :meth:`close` or the end of a ``with``
+    block. The monitor calls no closure and communicates with no other rank.
+
+    Args:
+        optimizer: A :class:`UFGM`, or a trainer's wrapper that holds one as ``optimizer``.
+        log: A folder to write to, or a ``SummaryWriter``, which the caller closes. Any other
+            object with ``add_scalar`` and ``flush`` gets the scalars.
+        every: The number of iterations between two entries (default: 1).
+
+    Raises:
+        TypeError: If ``optimizer`` is not a UFGM, or ``log`` is neither a folder nor a writer.
+        ValueError: If ``every`` is not a positive integer.
+
+    Example:
+        >>> with TensorBoardMonitor(optimizer, "runs/lasso"):
+        ...     optimizer.minimize(closure)
     """
 
     def __init__(
@@ -63,100 +97,134 @@ class TensorBoardMonitor:
             optimizer = optimizer.optimizer  # a trainer's wrapper
         if not isinstance(optimizer, UFGM):
             raise TypeError(f"TensorBoardMonitor watches a UFGM, got {type(optimizer).__name__}")
-        self._optimizer, self._every = optimizer, whole("every", every, 1)
+        self._optimizer = optimizer
+        self._every = whole("every", every, 1)
         self._writer = open_writer(log)
         self._owns_writer = self._writer is not log
-        self._written, self._constrained = optimizer.status, False
-        self._found = ""  # what was recognised in the closure
+        self._is_open = True
+        self._last_status = optimizer.status  # the last one logged, or the one at construction
+        self._first_objective = math.nan  # the first one logged
+        self._has_seen_violation = False
+        self._recognised = ""  # the last text logged on what was recognised in the closure
         self._leaders: set[str] = set()  # the kinds of step that have led
-        self._first = math.nan  # the objective when logging began
-        self._describe()
-        optimizer._observers.append(self._observe)
-
-    def _describe(self) -> None:
-        """The options as hparams, and the layout of the chart with two lines."""
-        from torch.utils.tensorboard import SummaryWriter
-        from torch.utils.tensorboard.summary import hparams
-
-        if not isinstance(self._writer, SummaryWriter):  # other tools' writers get the scalars
-            return
-        given = asdict(self._optimizer._options)
-        options = {name: "none" if value is None else value for name, value in given.items()}
-        for index, group in enumerate(self._optimizer.param_groups):
-            for key in (*HOOKS, "weight_decay"):
-                if group.get(key):
-                    options[f"{group.get('name', f'group_{index}')}/{key}"] = str(group[key])
-        # add_hparams would open a second run, apart from the curves.
-        metrics = dict.fromkeys(("ufgm/objective", "ufgm/gap", "ufgm/evaluations"), 0)
-        for summary in hparams(options, metrics):
-            self._writer._get_file_writer().add_summary(summary)
-        self._writer.add_custom_scalars(
-            {"ufgm": {"objective and lower bound": ["Multiline", BRACKET]}}
-        )
-
-    def _write_charts(self, status: Status) -> None:
-        if math.isnan(self._first):
-            self._first = status.objective
-        # A bound that is far down would flatten both lines.
-        near = status.gap <= max(NEAR * (self._first - status.objective), abs(status.objective))
-        for tag, value in zip(
-            BRACKET, [status.objective] + [status.lower_bound] * near, strict=False
-        ):
-            if math.isfinite(value):
-                self._writer.add_scalar(tag, value, status.iteration)
-        for name in ("gap", "estimated_gap"):
-            if 0 < (gap := getattr(status, name)) < math.inf:
-                self._writer.add_scalar(
-                    f"by_calls/log10_{name}", math.log10(gap), status.evaluations
-                )
-        session = self._optimizer._current_session()
-        if (found := str(session.reader)) != self._found and hasattr(self._writer, "add_text"):
-            self._writer.add_text("ufgm/recognised", found or "nothing", status.iteration)
-        self._found = found
-        if leader := session.solver.leader:
-            self._leaders.add(leader)
-            for name in self._leaders:
-                self._writer.add_scalar(f"leader/{name}", float(name == leader), status.iteration)
-        self._constrained |= status.violation > 0
-        if self._constrained:
-            self._writer.add_scalar("ufgm/violation", status.violation, status.iteration)
-
-    def _observe(self, ended: bool) -> None:
-        # Reading the status may wait for the device, so the count is looked at first.
-        due = ended or self._optimizer._current_session().context.tally.iteration % self._every == 0
-        status = self._optimizer.status if due else self._written
-        if (status.iteration, status.evaluations) != (
-            self._written.iteration,
-            self._written.evaluations,
-        ):
-            self._written = status
-            write_status(self._writer, status)
-            self._write_charts(status)
-            self._write_sparsity(status.iteration)
-        if ended:
-            self._writer.flush()
-
-    def _write_sparsity(self, iteration: int) -> None:
-        shares = {}
-        for index, group in enumerate(self._optimizer.param_groups):
-            params = [local(p.detach()) for p in trainable(group)]
-            if size := sum(p.numel() for p in params):
-                zeros = torch.stack([(p == 0).sum() for p in params]).sum()
-                shares[group.get("name", f"group_{index}")] = zeros / size
-        values = torch.stack(list(shares.values())).tolist() if shares else []
-        for name, share in zip(shares, values, strict=True):
-            self._writer.add_scalar(f"sparsity/{name}", share, iteration)
+        self._write_setup()
+        optimizer._add_observer(self._observe)
 
     def close(self) -> None:
-        """Log the last status and stop watching."""
-        if self._observe in self._optimizer._observers:
-            self._observe(ended=True)
-            self._optimizer._observers.remove(self._observe)
-            if self._owns_writer:
-                self._writer.close()
+        """Log the last status and stop logging. A second call does nothing.
+
+        The writer is flushed. It is also closed, if the monitor opened it.
+        """
+        if not self._is_open:
+            return
+        self._observe(ended=True)
+        self._optimizer._remove_observer(self._observe)
+        self._is_open = False
+        if self._owns_writer:
+            self._writer.close()
 
     def __enter__(self) -> TensorBoardMonitor:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _write_setup(self) -> None:
+        """Log the options as hparams, and the layout of the chart with two lines."""
+        from torch.utils.tensorboard import SummaryWriter
+        from torch.utils.tensorboard.summary import hparams
+
+        if not isinstance(self._writer, SummaryWriter):  # other tools' writers get the scalars
+            return
+        metrics = dict.fromkeys(("ufgm/objective", "ufgm/gap", "ufgm/evaluations"), 0)
+        # add_hparams would open a second run, apart from the curves.
+        for summary in hparams(self._hyperparameters(), metrics):
+            self._writer._get_file_writer().add_summary(summary)
+        chart = ["Multiline", [BRACKET_OBJECTIVE, BRACKET_BOUND]]
+        self._writer.add_custom_scalars({"ufgm": {"objective and lower bound": chart}})
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        """The optimizer's options and the groups' hooks, as values that TensorBoard accepts."""
+        options = asdict(self._optimizer._options)
+        values = {name: "none" if value is None else value for name, value in options.items()}
+        for index, group in enumerate(self._optimizer.param_groups):
+            for key in (*HOOKS, "weight_decay"):
+                if group.get(key):
+                    values[f"{_group_name(group, index)}/{key}"] = str(group[key])
+        return values
+
+    def _observe(self, ended: bool) -> None:
+        """The optimizer calls this after each step, and with ``ended`` after ``minimize``."""
+        # Reading the status may wait for the device, so the count is looked at first.
+        if ended or self._optimizer._current_session().context.tally.iteration % self._every == 0:
+            self._write_if_new(self._optimizer.status)
+        if ended:
+            self._writer.flush()
+
+    def _write_if_new(self, status: Status) -> None:
+        last = self._last_status
+        if status.iteration == last.iteration and status.evaluations == last.evaluations:
+            return
+        self._last_status = status
+        write_status(self._writer, status)
+        self._write_bracket(status)
+        self._write_gaps_by_calls(status)
+        self._write_recognised(status.iteration)
+        self._write_leader(status.iteration)
+        self._write_violation(status)
+        self._write_sparsity(status.iteration)
+
+    def _write_bracket(self, status: Status) -> None:
+        """Log the objective, and the lower bound unless it is so low as to flatten both lines."""
+        if math.isnan(self._first_objective):
+            self._first_objective = status.objective
+        if math.isfinite(status.objective):
+            self._writer.add_scalar(BRACKET_OBJECTIVE, status.objective, status.iteration)
+        descent = self._first_objective - status.objective
+        is_near = status.gap <= max(NEAR_SHARE * descent, abs(status.objective))
+        if is_near and math.isfinite(status.lower_bound):
+            self._writer.add_scalar(BRACKET_BOUND, status.lower_bound, status.iteration)
+
+    def _write_gaps_by_calls(self, status: Status) -> None:
+        for name in ("gap", "estimated_gap"):
+            gap = getattr(status, name)
+            if 0 < gap < math.inf:
+                tag = f"by_calls/log10_{name}"
+                self._writer.add_scalar(tag, math.log10(gap), status.evaluations)
+
+    def _write_recognised(self, iteration: int) -> None:
+        """Log, as text, what is recognised in the closure, whenever that changes."""
+        recognised = str(self._optimizer._current_session().reader)
+        if recognised != self._recognised and hasattr(self._writer, "add_text"):
+            self._writer.add_text("ufgm/recognised", recognised or "nothing", iteration)
+        self._recognised = recognised
+
+    def _write_leader(self, iteration: int) -> None:
+        leader = self._optimizer._current_session().solver.leader
+        if not leader:
+            return
+        self._leaders.add(leader)
+        for name in self._leaders:
+            self._writer.add_scalar(f"leader/{name}", 1.0 if name == leader else 0.0, iteration)
+
+    def _write_violation(self, status: Status) -> None:
+        """Log the violation from the first positive one on, so that only constraints get a plot."""
+        if status.violation > 0:
+            self._has_seen_violation = True
+        if self._has_seen_violation:
+            self._writer.add_scalar("ufgm/violation", status.violation, status.iteration)
+
+    def _write_sparsity(self, iteration: int) -> None:
+        """Log each group's share of exact zeros on this rank, with one wait for the device."""
+        shares = {}
+        for index, group in enumerate(self._optimizer.param_groups):
+            params = [local(p.detach()) for p in trainable(group)]
+            size = sum(p.numel() for p in params)
+            if size:
+                zeros = torch.stack([(p == 0).sum() for p in params]).sum()
+                shares[_group_name(group, index)] = zeros / size
+        if not shares:
+            return
+        values = torch.stack(list(shares.values())).tolist()
+        for name, share in zip(shares, values, strict=True):
+            self._writer.add_scalar(f"sparsity/{name}", share, iteration)

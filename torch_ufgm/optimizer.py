@@ -206,10 +206,10 @@ class UFGM(torch.optim.Optimizer):
         allowed = self._options.stochastic is True or self._options.detects_batches
         if not (allowed and session.layout.users_gradients()):
             raise TypeError(NO_CLOSURE)
-        with torch.no_grad(), session.oracle.exact:
+        with torch.no_grad(), session.oracle.full_precision:
             if self._options.stochastic == "auto":
                 session.context.warn(Notice.NO_CLOSURE)
-            if not (session.solver.sampler and session.is_current()):
+            if not (session.solver.sampler and session.take_up_edits()):
                 session.begin(sampling=True)
             session.solver.step_on_gradients()
             session.layout.mark()
@@ -227,12 +227,13 @@ class UFGM(torch.optim.Optimizer):
             with tqdm(total=max_evals, disable=not progress, desc="UFGM", unit="call") as bar:
                 self._iterate(closure, bar, spent, max_evals)
                 session = self._current_session()
-                session.oracle.limit = spent + max_evals
+                session.oracle.set_limit(spent + max_evals)
                 if session.solver.run or session.solver.sampler:
                     with suppress(OutOfBudget), self._running(closure):
                         session.solver.close()
         finally:
-            self._current_session().oracle.limit, self._looping = float("inf"), True
+            self._current_session().oracle.set_limit(math.inf)
+            self._looping = True
         self._notify(ended=True)
         status = self.status
         if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
@@ -249,7 +250,7 @@ class UFGM(torch.optim.Optimizer):
     def _iterate(self, closure: Closure, bar: tqdm, spent: int, budget: int) -> None:
         def allot() -> Session:
             session = self._current_session()
-            session.oracle.limit = spent + budget - session.solver.calls_to_close(budget)
+            session.oracle.set_limit(spent + budget - session.solver.calls_to_close(budget))
             return session
 
         try:
@@ -293,17 +294,17 @@ class UFGM(torch.optim.Optimizer):
         if not callable(closure):
             raise TypeError(NO_CLOSURE)
         session = self._current_session()
-        with torch.no_grad(), session.oracle.exact:
-            current = session.is_current()
-            accumulated = looping and session.accumulated()  # minimize drops what it finds
-            session.oracle.closure = closure
+        with torch.no_grad(), session.oracle.full_precision:
+            current = session.take_up_edits()
+            accumulated = looping and session.find_accumulated()  # minimize drops what it finds
+            session.oracle.attach(closure)
             try:
                 if not current:
                     session.begin(looping=looping, accumulated=accumulated)
                 yield session, accumulated
             finally:
-                session.oracle.closure = session.oracle.tracer = None
-                session.settle()
+                session.oracle.detach()
+                session.write_iterate()
 
     def _current_session(self) -> Session:
         if self._session and self._session.serves(self.param_groups):
@@ -323,9 +324,15 @@ class UFGM(torch.optim.Optimizer):
         if snapshot:
             checkpoint.resume(session, snapshot)
         if old:
-            session.oracle.limit = old.oracle.limit
+            session.oracle.set_limit(old.oracle.limit)
         self._session, self._snapshot = session, None
         return session
+
+    def _add_observer(self, observer: Callable[[bool], None]) -> None:
+        self._observers.append(observer)
+
+    def _remove_observer(self, observer: Callable[[bool], None]) -> None:
+        self._observers.remove(observer)
 
     def _notify(self, ended: bool) -> None:
         for observer in list(self._observers):

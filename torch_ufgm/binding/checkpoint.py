@@ -112,7 +112,7 @@ def capture(session: Session) -> Snapshot:
         "anchored": context.anchored,
     }
     if session.begun:
-        host["problem"] = [session.hooks, session.checksums, session.behaviour]
+        host["problem"] = [session.settings.text, session.settings.checksums, session.behaviour]
     record = Record()
     if state := solver.run or solver.sampler:
         record = state.saved()
@@ -143,7 +143,11 @@ def resume(session: Session, snapshot: Snapshot) -> None:
     hooks, checksums, behaviour = host["problem"]
     session.mark_resumed(behaviour)
     fits = snapshot.fits(session.layout.params)
-    same = fits and hooks == session.hooks and session.same(checksums, session.checksums)
+    same = (
+        fits
+        and hooks == session.settings.text
+        and session.checksums_match(checksums, session.settings.checksums)
+    )
     if not same:
         session.problem_changed()
 

@@ -6,7 +6,7 @@ import difflib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -136,7 +136,14 @@ def _describe(value: Any) -> str:
     return "<function>" if callable(value) else str(value)
 
 
-def settings(groups: Sequence[dict[str, Any]]) -> tuple[str, list[float]]:
+class Settings(NamedTuple):
+    """What identifies the built-in hooks."""
+
+    text: str  # their classes and their plain arguments
+    checksums: list[float]  # one for each tensor that they hold
+
+
+def settings(groups: Sequence[dict[str, Any]]) -> Settings:
     """What identifies the built-in hooks: their settings, and checksums of their tensors."""
     firsts = (next(group_blocks(group), None) for group in groups)
     hooks = [hook for block in firsts if block for hook in (block.op, block.geometry)]
@@ -147,7 +154,7 @@ def settings(groups: Sequence[dict[str, Any]]) -> tuple[str, list[float]]:
             values = (part if widest(part) is torch.float64 else part.cpu()).double().reshape(-1)
             values = values.nan_to_num(posinf=math.pi, neginf=-math.e)
             sums.append(float((values * torch.ones_like(values).cumsum(0)).sum()))
-    return "; ".join(map(_describe, hooks)), sums
+    return Settings("; ".join(map(_describe, hooks)), sums)
 
 
 def behaviour(space: Composite, x: Tensor) -> list[Tensor]:

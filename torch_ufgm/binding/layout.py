@@ -19,6 +19,11 @@ def mark_gradients(params: Sequence[Tensor]) -> None:
             setattr(grad, MARK, grad._version)
 
 
+def has_one_pass_since_mark(grad: Tensor) -> bool:
+    """Whether a step left this gradient, and exactly one in-place operation has run on it since."""
+    return getattr(grad, MARK, None) == grad._version - 1
+
+
 def check_parameters(params: Sequence[Tensor]) -> None:
     for p in params:
         if p.dtype in (torch.float16, torch.bfloat16):

@@ -1,4 +1,10 @@
-"""A closure as a first-order oracle: counted, checked, and agreed between ranks."""
+"""The user's closure as a first-order oracle, x ↦ (F(x), a subgradient of F at x).
+
+A call writes the flat vector x into the parameters, runs the closure, and joins the gradients into
+a flat vector. Calls are counted against the budget, and their results are checked. A penalty that
+the reader has moved from the closure into Ψ is subtracted. The method sees this class through the
+``Oracle`` protocol in ``method/oracle/protocols.py``.
+"""
 
 from __future__ import annotations
 
@@ -18,59 +24,63 @@ from ..tensors.precision import FullPrecision, widest
 from ..tensors.sharding import is_dtensor, local
 from .layout import Layout
 from .ranks import Ranks
+from .tracer import Tracer
 
 Closure = Callable[[], Any]
-ALIKE = 1e-4  # two gradients from one point differ by less than this share
 
 
-def _out_of_range(error: Exception) -> bool:
-    """Whether torch rejected the point itself, as lying outside the loss's domain."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    in_distributions = frame.f_globals.get("__name__", "").startswith("torch.distributions")
-    return isinstance(error, torch.linalg.LinAlgError) or (
-        isinstance(error, ValueError) and in_distributions
-    )
-
-
-class Tracer:
-    """A zero in place of a gradient that must be dropped. It shows whether the closure would have
-    dropped that one too, by ``zero_grad``, or has counted on it.
-    """
-
-    def __init__(self, p: Tensor, counted_on: Callable[[], None]) -> None:
-        self.p, self.dropped, self.counted_on = p, local(p.grad).flatten(), counted_on
-
-    def lay(self) -> None:
-        self.p.grad = self.zero = torch.zeros_like(self.p)
-        self.version = self.zero._version
-
-    def check(self) -> None:
-        if self.p.grad is not self.zero or self.zero._version != self.version + 1:
-            return
-        # Nothing is lost if it was the closure's own gradient, as from a call to see the loss.
-        own, dropped = local(self.zero).flatten(), self.dropped
-        times = dropped.dot(own) / own.dot(own) if len(own) > 1 else 1.0
-        if not (dropped - times * own).norm() <= ALIKE * dropped.norm():
-            self.counted_on()
+def _is_domain_error(error: Exception) -> bool:
+    """Whether torch raised the error because the point lies outside the loss's domain."""
+    if isinstance(error, torch.linalg.LinAlgError):
+        return True
+    frames = [frame for frame, _line in traceback.walk_tb(error.__traceback__)]
+    raising_module = frames[-1].f_globals.get("__name__", "")
+    return isinstance(error, ValueError) and raising_module.startswith("torch.distributions")
 
 
 class ClosureOracle:
+    """Calls the closure of the current step, and reads numbers so that all ranks agree on them."""
+
     def __init__(self, layout: Layout, ranks: Ranks, reader: Reader) -> None:
-        self.layout, self.ranks, self.reader = layout, ranks, reader
-        self.read, self.gather, self.total = ranks.read, ranks.gather, ranks.total
-        self.agree, self.largest, self.shards = ranks.agree, ranks.largest, ranks.shards
-        self.evaluations = 0
+        self.layout = layout
+        self.ranks = ranks
+        self.reader = reader
+        self.evaluations = 0  # the closure calls so far
+        self.limit = math.inf  # the value of ``evaluations`` at which the budget is spent
+        # The machine epsilon of the parameters or of the loss, whichever is coarser.
         self.precision = torch.finfo(layout.params[0].dtype).eps
-        self.closure: Closure | None = None
-        self.tracer: Tracer | None = None  # for the next call
-        self.limit = math.inf
-        self.checked = False  # that all ranks hold the same x and gradient
-        self.refusal: Exception | None = None
-        self.exact = FullPrecision(layout.params[0].device)  # entered while the method works
+        self.refusal: Exception | None = None  # why torch rejected the last point, if it did
+        # Entered while the method works, and lifted while the closure runs.
+        self.full_precision = FullPrecision(layout.params[0].device)
+        self._closure: Closure | None = None  # None between steps
+        self._tracer: Tracer | None = None  # for the next call only
+        self._ranks_checked = False  # a call has shown that all ranks hold the same x and gradient
+
+        # The method reaches the other ranks through the oracle.
+        self.shards = ranks.shards
+        self.read = ranks.read
+        self.gather = ranks.gather
+        self.total = ranks.total
+        self.agree = ranks.agree
+        self.largest = ranks.largest
 
     @property
     def alone(self) -> bool:
+        """Whether no other process shares the problem."""
         return not self.ranks.groups
+
+    def attach(self, closure: Closure) -> None:
+        """Call this closure until ``detach``."""
+        self._closure = closure
+
+    def detach(self) -> None:
+        """Release the closure, and any tracer that no call has used."""
+        self._closure = None
+        self._tracer = None
+
+    def set_limit(self, limit: float) -> None:
+        """Have calls raise ``OutOfBudget`` once ``evaluations`` has reached ``limit``."""
+        self.limit = limit
 
     def restore_count(self, evaluations: int) -> None:
         self.evaluations = evaluations
@@ -80,21 +90,24 @@ class ClosureOracle:
 
     def check_ranks_again(self) -> None:
         """Have the next call check that all ranks hold the same x and gradient."""
-        self.checked = False
+        self._ranks_checked = False
 
     def trace_next_call(self, tracer: Tracer | None) -> None:
-        self.tracer = tracer
+        self._tracer = tracer
 
     def moved(self, x: Tensor) -> bool:
-        return bool(self.read(self.layout.read().ne(x).any().to(x))[0])
+        """Whether the last call, which was at x, edited the parameters on any rank."""
+        differs = self.layout.read().ne(x).any()
+        return bool(self.read(differs.to(x))[0])
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        self._count()
+        """F(x) and a subgradient. F is inf if torch rejects x as outside the loss's domain."""
+        self._count_call()
         self.layout.write(x)
         try:
-            loss = self._run(self.reader.watching(x), keep=False)
+            loss = self._run_closure(self.reader.watching(x), keep=False)
         except (ValueError, RuntimeError) as error:
-            if not _out_of_range(error):
+            if not _is_domain_error(error):
                 raise
             self.refusal = error
             return x.new_full((), math.inf), torch.zeros_like(x)
@@ -102,53 +115,67 @@ class ClosureOracle:
         self.reader.conclude(loss, self.alone)
         if self.reader.penalty:
             value, slope = self.reader.moved(x)
-            loss, gradient = loss - value, gradient.sub_(slope)
+            loss = loss - value
+            gradient.sub_(slope)
         return loss, gradient
 
     def sample(self, keep: bool) -> Tensor:
-        self._count()
-        return self.agree(self._run(nullcontext(), keep))
+        """The loss at the parameters as they are, averaged over ranks and left on the device.
 
-    def _count(self) -> None:
+        The gradients stay in the parameters. With ``keep`` they add to those that were there.
+        """
+        self._count_call()
+        return self.agree(self._run_closure(nullcontext(), keep))
+
+    def _count_call(self) -> None:
         if self.evaluations >= self.limit:
             raise OutOfBudget
-        self.evaluations, self.refusal = self.evaluations + 1, None
+        self.evaluations += 1
+        self.refusal = None
 
-    def _run(self, watching: AbstractContextManager[Any], keep: bool) -> Tensor:
-        """Call the closure at the parameters. Its gradient is left in them."""
-        assert self.closure is not None
+    def _run_closure(self, watching: AbstractContextManager[Any], keep: bool) -> Tensor:
+        """Call the closure inside ``watching``, and return this shard's share of the loss."""
+        assert self._closure is not None
         params = self.layout.params
+        tracer = self._tracer
         self.ranks.drop_gathered()
         if not keep:
             for p in params:
                 p.grad = None
-        if tracer := self.tracer:
-            tracer.lay()
-        traffic = self.ranks.traffic()
-        self.exact.lift()
+        if tracer:
+            tracer.before_call()
+        collectives_before = self.ranks.traffic()
+        self.full_precision.lift()
         try:
             with torch.enable_grad(), watching:
-                loss = self.closure()
+                returned = self._closure()
         finally:
-            self.exact.impose()
+            self.full_precision.impose()
         if tracer:
-            self.tracer = None
-            tracer.check()
-        loss = self._scalar(loss, local(params[0]))
+            self._tracer = None
+            tracer.after_call()
+        loss = self._as_scalar(returned, local(params[0]))
         # A closure may skip backward where its loss is not finite.
         if all(p.grad is None for p in params) and loss.isfinite():
             raise RuntimeError(
                 "the closure left no gradient on any parameter: it must call loss.backward(), "
                 "on a loss computed from the optimizer's parameters"
             )
-        if not self.checked and (self.ranks.groups or self.ranks.unsure):
-            self.ranks.infer(traffic, gradient := self.layout.gradient())
-            self.ranks.check_replicated(self.layout.read(), gradient)
-        self.checked = True
+        if not self._ranks_checked:
+            self._check_ranks(collectives_before)
         # Gradients arrive averaged over all ranks, so the loss must be too.
         return loss / self.ranks.shards if self.ranks.shards > 1 else loss
 
-    def _scalar(self, loss: Any, like: Tensor) -> Tensor:
+    def _check_ranks(self, collectives_before: dict[Any, int]) -> None:
+        """Find the ranks that shared the last call, and check that their x and gradients agree."""
+        if self.ranks.groups or self.ranks.unsure:
+            gradient = self.layout.gradient()
+            self.ranks.infer(collectives_before, gradient)
+            self.ranks.check_replicated(self.layout.read(), gradient)
+        self._ranks_checked = True
+
+    def _as_scalar(self, loss: Any, like: Tensor) -> Tensor:
+        """What the closure returned, as a detached 0-d tensor on the device of ``like``."""
         if not isinstance(loss, Tensor):
             if isinstance(loss, Real):
                 return like.new_full((), float(loss), dtype=widest(like))

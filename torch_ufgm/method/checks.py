@@ -40,9 +40,10 @@ class Checks:
         self.hints = self.context.hints
 
     def review(self, before: Point) -> None:
-        """Hold the calls made since y was ``before`` against the assumptions and the bounds."""
+        """Compare the calls made since y was ``before`` with the assumptions and the bounds."""
         accuracy = self.lead.report().accuracy
-        if not self.assumptions.review(before, self.iterate.y, self.iterate.target, accuracy):
+        consistent = self.assumptions.review(before, self.iterate.y, self.iterate.target, accuracy)
+        if not consistent:
             self._give_up_an_assumption(before)
         findings = self.proof.findings()
         if findings.optimal_value_is_wrong:
@@ -52,7 +53,7 @@ class Checks:
             self._resolve_excess(findings.excess)
 
     def after_misfit(self) -> None:
-        """Smoothed values did not fit their gradients: drop all that was built on them."""
+        """Drop the bound and the cuts, after smoothed values did not fit their gradients."""
         if self.evaluator.multipliers.usable:
             self.proof.withdraw()
             self.evaluator.drop_cuts()
@@ -76,18 +77,21 @@ class Checks:
         return self.proof.suffices
 
     def measure_noise(self) -> None:
-        """Before a run ends: check that F is unchanged, and measure the noise in its values."""
+        """Check that F is unchanged, and measure the noise in its values, before a run ends."""
         self.assumptions.check_reference()
         if self.assumptions.convex:
             self.allowances.measure_noise(self.iterate.y, self.proof.gap)
 
     def measure_kinks(self) -> float:
-        """A gap rests on the value at y, which kinks may lower. Returns the rounding nearby."""
+        """Measure the rounding at kinks near y, and return it. It is 0 while there is no gap.
+
+        A gap rests on the value at y, which such rounding may lower.
+        """
         gap = self.proof.gap
         return self.allowances.measure_kinks(self.iterate.y, gap) if gap < math.inf else 0.0
 
     def measure_at_end_of_budget(self) -> None:
-        """Make both measurements for a run that is cut short, if it has a gap to report."""
+        """Measure the noise and the kinks of a run that is cut short, if it reports a gap."""
         gap = self.proof.gap
         if gap < math.inf:
             self.allowances.measure_at_end_of_budget(self.iterate.y, gap)
@@ -108,7 +112,7 @@ class Checks:
             self.lead.resume_at(point)
 
     def _resolve_excess(self, excess: float) -> None:
-        """The bound lies above the objective by ``excess``: find the cause, and remove it."""
+        """Find out why the bound lies above the objective by ``excess``, and remove the cause."""
         y = self.iterate.y
         self.assumptions.check_reference()
         if self.allowances.absorb(excess, y):
@@ -133,7 +137,8 @@ class Checks:
         self.lead.drop_cuts(before if has_exact_tangent else self.iterate.y)
 
     def _give_up_multipliers(self) -> None:
+        """Withdraw the bound, and go on with the closure's own subgradients at its kinks."""
         self.proof.withdraw()
-        self.assumptions.check_reference()  # a term may have been added
+        self.assumptions.check_reference()  # the user may have added a term to the closure
         self.evaluator.dismiss_contradiction()
         self.lead.stop_smoothing()

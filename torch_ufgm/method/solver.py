@@ -1,4 +1,9 @@
-"""One run after another, as the closure's function changes; stochastic steps while it keeps on."""
+"""Chooses between a run, a new run and stochastic steps, as the closure's function changes.
+
+A ``Run`` minimises one fixed function. If its calls show that the function has changed, a new run
+begins at its iterate. If the function keeps changing, as it does on minibatches, a ``Sampler``
+takes stochastic steps instead, until the function stays the same again.
+"""
 
 from __future__ import annotations
 
@@ -14,54 +19,67 @@ from .context import Context
 from .notices import NO_CONSTRAINTS_ON_BATCHES, Notice
 from .oracle.assumptions import Changed, Misread
 from .oracle.noise import NOISE_CALLS
+from .oracle.point import Point
 from .polish import TRIES, polish
 from .run import Run
 from .sampler import Sampler
 from .saved import Record
 from .tolerances import AGREEMENTS
 
-CLOSING_SHARE = 8  # the last prox step and the noise each get one in so many of a budget's calls
+# The last prox step and the last measurement of noise each get at most one in this many of a
+# budget's calls. Raising it leaves more of a small budget to the steps, and less to those two.
+CLOSING_SHARE = 8
 
 
 class Solver:
+    """Holds a run, or a sampler, or neither, and passes each iteration to the one that it holds."""
+
     def __init__(self, context: Context) -> None:
-        self.context, self.options = context, context.options
-        self.evaluator, self.assumptions = context.evaluator, context.assumptions
-        self.changes = 0  # of the closure, in a row
+        self.context = context
+        self.options = context.options
+        self.evaluator = context.evaluator
+        self.assumptions = context.assumptions
         self.run: Run | None = None
-        self.sampler: Sampler | None = None  # instead of a run
-        self.resting_at: Tensor | None = None  # where the parameters belong while there is neither
+        self.sampler: Sampler | None = None
+        self._pending_start: Tensor | None = None  # where a run is being started, until it has
+        self._repeated_changes = 0  # changes of F in a row that each closely followed another
 
     @property
     def x(self) -> Tensor | None:
-        return self.run.y.x if self.run else self.resting_at
+        """The point that belongs in the parameters. None if they are to stay as they are."""
+        return self.run.y.x if self.run else self._pending_start
 
     @property
     def leader(self) -> str | None:
-        """The name of the kind of step that comes next."""
-        return self.run.lead.leader.NAME if self.run else "stochastic" if self.sampler else None
+        """The name of the kind of step that comes next, or None before the first."""
+        if self.run:
+            return self.run.lead.leader.NAME
+        return "stochastic" if self.sampler else None
 
     def loss(self) -> Tensor:
+        """The loss at the iterate, or that of the last batch."""
         if self.sampler:
             return self.sampler.rule.loss
         assert self.run
-        return self.run.y.x.new_full((), self.run.y.loss)
+        y = self.run.y
+        return y.x.new_full((), y.loss)
 
     def status(self) -> Status:
-        tally, run = self.context.tally, self.run
-        status = Status(
+        tally = self.context.tally
+        counts = Status(
             iteration=tally.iteration,
             evaluations=self.evaluator.calls,
             restarts=tally.restarts,
             backtracks=tally.backtracks,
             outcome=tally.outcome,
         )
+        if self.sampler:
+            return replace(counts, objective=self.sampler.rule.objective())
+        run = self.run
         if not run:
-            return (
-                replace(status, objective=self.sampler.rule.objective()) if self.sampler else status
-            )
+            return counts
         return replace(
-            status,
+            counts,
             objective=run.y.reported,
             lower_bound=run.proof.lower_bound - run.y.terms.penalty,
             gap=run.proof.gap,
@@ -73,6 +91,7 @@ class Solver:
         )
 
     def multipliers(self) -> list[Tensor]:
+        """An estimate of the Lagrange multipliers, with one tensor for each constraint."""
         if not (self.run and self.evaluator.constraints.shapes):
             return []
         if not self.evaluator.memory:
@@ -82,13 +101,14 @@ class Solver:
         return [part.clone() for part in self.evaluator.constraints.split(flat)]
 
     def forget(self) -> None:
+        """Drop the run or the sampler, and all that was learnt about F. The counts stay."""
         self.run = None
         self.sampler = None
         self.context.tally.set_outcome(Outcome.RUNNING)
         self.evaluator.forget()
 
     def sample_from(self, x: Tensor, tentative: bool = False) -> None:
-        """Start stochastic steps at the feasible point nearest to x, and hold nothing else."""
+        """Start stochastic steps at the feasible point nearest to x, and free the memory."""
         self.forget()
         self.evaluator.oracle.reader.forget()
         self.evaluator.prepare(0, x)
@@ -96,20 +116,16 @@ class Solver:
         self.context.anchor_sampler(x, tentative)
         self.assumptions.release_reference(x)
         self.sampler = Sampler(self.context, x, tentative)
-        self.resting_at = None
+        self._pending_start = None
         self.sampler.rule.write()
 
     def begin(self, x: Tensor) -> None:
-        """Start a run at the feasible point nearest to x."""
-        self.resting_at, reader = x, self.evaluator.oracle.reader
+        """Start a run at the feasible point nearest to x. If a call raises, ``self.x`` is x."""
+        self._pending_start = x
         self.forget()
         self.evaluator.prepare(self.context.rows, x)
         self.context.anchor_run(x)
-        reader.read_next_call()
-        y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
-        reader.accept()
-        if self.evaluator.prepare(self.context.rows, x) and math.inf > y.F:
-            y = self.evaluator.value(y.x, remember=True)
+        y = self._first_point(x)
         scale = max(*self.evaluator.lengths(y.x), 1.0)
         if self.evaluator.constrained and math.inf > y.F:
             y = measure_units(self.context, y)
@@ -122,12 +138,29 @@ class Solver:
         self.assumptions.begin(y)
         self.context.allowances.begin(y)
         self.assumptions.check_domain(y.x)
+        self._count_kink_entries(y)
+        run = Run(self.context, y, scale)
+        run.lead.start_afresh(self.options.first_L)
+        self.run = run
+        self._pending_start = None
+
+    def _first_point(self, x: Tensor) -> Point:
+        """Evaluate the feasible point nearest to x, and take up what the reader finds there."""
+        reader = self.evaluator.oracle.reader
+        reader.read_next_call()
+        y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
+        reader.accept()
+        psi_changed = self.evaluator.prepare(self.context.rows, x)
+        if psi_changed and math.inf > y.F:  # a penalty has moved between F and Ψ
+            y = self.evaluator.value(y.x, remember=True)
+        return y
+
+    def _count_kink_entries(self, y: Point) -> None:
+        """Tell the multipliers how many entries the kinks of a call have, on average over ranks."""
+        reader = self.evaluator.oracle.reader
         own_entries = y.x.new_full((), self.evaluator.call.kinks + reader.entries)
         (entries,) = self.evaluator.numbers(own_entries / self.evaluator.oracle.shards)
         self.evaluator.multipliers.note_entries(entries)
-        run = Run(self.context, y, scale)
-        run.lead.start_afresh(self.options.first_L)
-        self.run, self.resting_at = run, None
 
     def restore_run(self, record: Record) -> None:
         self.run = Run.restored(self.context, record)
@@ -136,31 +169,45 @@ class Solver:
         self.sampler = Sampler.restored(self.context, record)
 
     def advance(self, accumulated: bool = False, looping: bool = False) -> None:
-        """One iteration. In a user's own loop, each may come with another closure."""
+        """Take one iteration.
+
+        Args:
+            accumulated: The parameters hold gradients that the user has computed.
+            looping: The step comes from the user's own loop, where each may bring another closure.
+        """
         tally = self.context.tally
-        if tally.outcome is Outcome.BUDGET:  # the noise where it was cut short may yet shrink
+        if tally.outcome is Outcome.BUDGET:
             tally.set_outcome(Outcome.RUNNING)
+            # The noise that was measured where the budget ran out may shrink as the run goes on.
             self.context.allowances.forget_hidden()
-        if sampler := self.sampler:
-            tentative = sampler.tentative
-            sampler.step(accumulated)
-            if sampler.settled_at is not None:
-                self.begin(sampler.settled_at)
-                if tentative and self.run:
-                    self._advance(self.run)
+        if self.sampler:
+            self._advance_sampler(self.sampler, accumulated)
         elif self.run:
-            self._advance(self.run)
-            if self.run and looping and not tally.iteration and self.options.may_sample:
+            self._advance_run(self.run)
+            is_first_of_loop = looping and not tally.iteration
+            if self.run and is_first_of_loop and self.options.may_sample:
                 # If that was one batch, the next step must find out before it fits another.
                 self.assumptions.require_checks(1)
         tally.count_iteration()
 
     def step_on_gradients(self) -> None:
+        """Take one stochastic step on the gradients that the parameters hold."""
         assert self.sampler
         self.sampler.step_on_gradients()
         self.context.tally.count_iteration()
 
-    def _advance(self, run: Run) -> None:
+    def _advance_sampler(self, sampler: Sampler, accumulated: bool) -> None:
+        """Take a stochastic step, and begin a run if it shows that F has stopped changing."""
+        was_tentative = sampler.tentative
+        sampler.step(accumulated)
+        if sampler.settled_at is None:
+            return
+        self.begin(sampler.settled_at)
+        if was_tentative and self.run:  # the stochastic step is undone, so the run takes one
+            self._advance_run(self.run)
+
+    def _advance_run(self, run: Run) -> None:
+        """Take an iteration of the run, and replace the run if F is not what it assumed."""
         self.evaluator.begin_step()
         try:
             run.advance()
@@ -168,59 +215,69 @@ class Solver:
             self.evaluator.oracle.reader.disallow()
             self.begin(run.y.x)
         except Changed as change:
-            self._changed(
-                run, change, self.context.tally.iteration <= 1 and self.options.may_sample
-            )
+            at_start = self.context.tally.iteration <= 1 and self.options.may_sample
+            self._follow_change(run, change, at_start)
             # The new function gets a step of its own, unchecked: it may last no longer than this.
             if self.run:
                 self.run.step()
             elif self.sampler:
-                self.sampler.step(False)
+                self.sampler.step(accumulated=False)
         self.evaluator.end_step()
 
+    def _follow_change(self, run: Run, change: Changed, at_start: bool = False) -> None:
+        """Replace a run whose F has changed: by a new run, or on batches by stochastic steps.
+
+        ``at_start`` says that the change came within the optimizer's first two iterations.
+        """
+        self.context.warn(Notice.CHANGED)
+        self.context.hints.drop_all()
+        follows_another = self.assumptions.checks_due > 0
+        self.assumptions.require_checks(AGREEMENTS)
+        # Only batches explain a loss that is no longer finite where it was.
+        suggests_batches = follows_another or at_start or math.inf == change.F
+        on_batches = self.options.detects_batches and suggests_batches
+        if on_batches and not self.evaluator.constrained:
+            # What the first steps gained on one batch, they lost on all the others.
+            self.sample_from(self.context.anchor if at_start else run.y.x)
+        elif on_batches and follows_another and self._repeated_changes:
+            raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
+        else:
+            self._repeated_changes = self._repeated_changes + 1 if follows_another else 0
+            self.begin(run.y.x)
+
     def audit(self) -> None:
-        """Before a new ``minimize``: F may have changed meanwhile, or stopped changing."""
-        if run := self.run:
+        """Check, before a further ``minimize``, whether F has changed or has stopped changing."""
+        run = self.run
+        if run:
             try:
                 self.assumptions.check_unchanged(run.y)
             except Changed as change:
-                self._changed(run, change)
-        elif (
-            self.sampler
-            and self.sampler.watches
-            and self.assumptions.repeats(x := self.sampler.rule.point())
-        ):
-            self.begin(x)
+                self._follow_change(run, change)
+        elif self.sampler and self.sampler.watches:
+            x = self.sampler.rule.point()
+            if self.assumptions.repeats(x):
+                self.begin(x)
 
     def calls_to_close(self, budget: int) -> int:
-        """The part of a budget that ``close`` may need."""
-        calls = 0 if self.evaluator.space.quadratic else min(TRIES, budget // CLOSING_SHARE)
-        bounded = self.run is not None and self.run.proof.gap < math.inf
-        return calls + bounded * min(NOISE_CALLS, budget // CLOSING_SHARE)
+        """How many of a budget's calls to keep back for ``close``."""
+        share = budget // CLOSING_SHARE
+        calls = 0
+        if not self.evaluator.space.quadratic:
+            calls += min(TRIES, share)
+        if self.run and self.run.proof.gap < math.inf:
+            calls += min(NOISE_CALLS, share)
+        return calls
 
     def close(self) -> None:
-        """The end of a ``minimize``."""
-        polishing = not self.evaluator.space.quadratic
-        if polishing and self.sampler:
+        """End a ``minimize``: take a last prox step, and measure the noise if the budget ended it.
+
+        A quadratic Ψ needs no prox step, as its prox produces no exact zeros.
+        """
+        needs_prox_step = not self.evaluator.space.quadratic
+        if needs_prox_step and self.sampler:
             self.sampler.rule.polish()
-        if polishing and self.run:
-            with suppress(Changed):  # the next step will find it
+        if needs_prox_step and self.run:
+            with suppress(Changed):  # the next step will find the change
                 polish(self.run)
         if self.run and self.context.tally.outcome is Outcome.BUDGET:
             self.run.checks.measure_at_end_of_budget()
-
-    def _changed(self, run: Run, change: Changed, at_once: bool = False) -> None:
-        self.context.warn(Notice.CHANGED)
-        options, assumptions = self.options, self.assumptions
-        self.context.hints.drop_all()
-        again = assumptions.checks_due > 0
-        assumptions.require_checks(AGREEMENTS)
-        # Only batches explain a loss that is no longer finite where it was.
-        batches = options.detects_batches and (again or at_once or math.inf == change.F)
-        if not batches or (self.evaluator.constrained and not (again and self.changes)):
-            self.changes = self.changes + 1 if again else 0
-            self.begin(run.y.x)
-        elif self.evaluator.constrained:
-            raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
-        else:  # what the first steps gained on one batch, they lost on all the others
-            self.sample_from(self.context.anchor if at_once else run.y.x)
