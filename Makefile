@@ -6,10 +6,10 @@ TORCH := torch==2.13.0
 # The oldest versions that setup.cfg allows. `make test-oldest PYTHON=python3.10` covers Python's too.
 OLDEST := $(shell sed -n 's/^ *\([a-z-]*\)>=\([0-9.]*\).*/"\1==\2.*"/p' setup.cfg | grep -v setuptools)
 
-.PHONY: demo test test-oldest lint benchmarks figures
+.PHONY: demo test test-oldest test-releases lint benchmarks figures
 
 demo: .venv/has-sklearn
-	$(BIN)/python examples/train_svm.py
+	$(BIN)/python examples/train_svm.py --method all --max-evals 2000
 
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
@@ -18,13 +18,17 @@ test: .venv/has-test
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
+# Users' programs under each release and under this checkout. It needs the git history.
+test-releases: .venv/has-test
+	PYTHONPATH=tests $(BIN)/python -m releases.compare
+
 lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 benchmarks: .venv/has-bench
-	for name in suite hard programs clock operations smooth large calls overhead minibatch finetune linear text; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in suite methods hard programs clock operations smooth large calls overhead minibatch finetune linear text; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 figures: .venv/has-bench
 	$(BIN)/python benchmarks/figures.py
