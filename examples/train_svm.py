@@ -1,15 +1,35 @@
 """Train a linear SVM, written in plain PyTorch, to a certified optimum."""
 
 import argparse
+import math
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
 import torch
+from torch.utils.tensorboard import SummaryWriter
 
-from torch_ufgm import UFGM, TensorBoardMonitor, datasets, losses
+from torch_ufgm import UFGM, Status, TensorBoardMonitor, datasets, losses
 
 SPARSE = 0.1  # data with a smaller share of nonzeros stays sparse
+METHODS = ("auto", "restarted", "textbook")
+TEXTBOOK_NOTE = """
+The textbook run used up its calls, as expected. It is the paper's Algorithm 1, with no restarts
+and no memory of cuts, and it needs far more calls for a tight target on a nonsmooth loss.
+"""
+
+
+class Rows(NamedTuple):
+    X: torch.Tensor  # features
+    y: torch.Tensor  # classes, from 0
+
+
+class Result(NamedTuple):
+    status: Status
+    seconds: float
+    accuracy: float  # on the rows that were held out
 
 
 def load(path: str | None) -> tuple[torch.Tensor, torch.Tensor]:
@@ -56,47 +76,42 @@ def svm_loss(scores: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
     return (margins.amax(1) - scores.gather(1, y[:, None])[:, 0]).sum()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", metavar="FILE", help="a LIBSVM file (default: breast cancer)")
-    parser.add_argument("--ridge", type=float, default=1.0, help="the penalty's weight")
-    parser.add_argument("--rtol", type=float, default=1e-6, help="the relative gap to prove")
-    parser.add_argument("--max-evals", type=int, default=10_000, help="the most closure calls")
-    parser.add_argument("--logdir", default=time.strftime("runs/svm-%Y%m%d-%H%M%S"))
-    args = parser.parse_args()
-    warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        X, y = load(args.data)
-        if args.ridge < 0:
-            raise ValueError("the ridge must not be negative")
-    except (OSError, ValueError) as error:
-        parser.error(str(error))
-
-    classes = int(y.max()) + 1
+def split(X: torch.Tensor, y: torch.Tensor, device: str) -> tuple[Rows, Rows]:
+    """Four fifths of the rows to train on, and the rest to test on."""
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     held_out = max(len(y) // 5, 1)
-    (X_test, y_test), (X, y) = (
-        (X.index_select(0, rows).to(device), y[rows].to(device))
-        for rows in (order[:held_out], order[held_out:])
-    )
-    model = torch.nn.Linear(
-        X.shape[1], 1 if classes == 2 else classes, dtype=X.dtype, device=device
-    )
+
+    def take(rows: torch.Tensor) -> Rows:
+        return Rows(X.index_select(0, rows).to(device), y[rows].to(device))
+
+    return take(order[held_out:]), take(order[:held_out])
+
+
+def zero_model(X: torch.Tensor, classes: int) -> torch.nn.Linear:
+    outputs = 1 if classes == 2 else classes
+    model = torch.nn.Linear(X.shape[1], outputs, dtype=X.dtype, device=X.device)
     for p in model.parameters():
         torch.nn.init.zeros_(p)
+    return model
+
+
+def optimizer_and_closure(
+    model: torch.nn.Linear, rows: Rows, ridge: float, rtol: float, method: str
+) -> tuple[UFGM, Callable[[], torch.Tensor]]:
+    X, y = rows.X, rows.y
     if X.layout is torch.strided:
-        optimizer = UFGM(model.parameters(), eps=1e-12, rtol=args.rtol)
+        optimizer = UFGM(model.parameters(), method=method, eps=1e-12, rtol=rtol)
 
         def objective() -> torch.Tensor:
-            return svm_loss(model(X), y) + args.ridge / 2 * model.weight.pow(2).sum()
+            return svm_loss(model(X), y) + ridge / 2 * model.weight.pow(2).sum()
 
     else:  # UFGM cannot see into a custom product, so it is told of the kinks and the ridge
-        groups = [{"params": [model.weight], "weight_decay": args.ridge}, {"params": [model.bias]}]
-        optimizer, times = UFGM(groups, eps=1e-12, rtol=args.rtol), product(X)
+        groups = [{"params": [model.weight], "weight_decay": ridge}, {"params": [model.bias]}]
+        optimizer = UFGM(groups, method=method, eps=1e-12, rtol=rtol)
+        times = product(X)
 
         def objective() -> torch.Tensor:
-            if classes == 2:
+            if model.out_features == 1:
                 return losses.hinge(times(model.weight[0]) + model.bias, 2 * y - 1, reduction="sum")
             return losses.multiclass_hinge(times(model.weight.T) + model.bias, y, reduction="sum")
 
@@ -106,16 +121,107 @@ def main() -> None:
         loss.backward()
         return loss
 
-    with TensorBoardMonitor(optimizer, args.logdir):
-        status = optimizer.minimize(closure, args.max_evals, progress=True)
-    tested = product(X_test)(model.weight.T) + model.bias
-    predicted = tested[:, 0] > 0 if classes == 2 else tested.argmax(1)
-    accuracy = (predicted == y_test).double().mean().item()
+    return optimizer, closure
+
+
+def train(
+    optimizer: UFGM, closure: Callable[[], torch.Tensor], max_evals: int, logdir: Path
+) -> float:
+    """Minimise, with logs for TensorBoard. Returns the seconds that it took."""
+    with SummaryWriter(str(logdir)) as writer, TensorBoardMonitor(optimizer, writer):
+        # Methods differ in their calls per iteration, so a fair chart counts calls.
+        def log_objective(*_: object) -> None:
+            status = optimizer.status
+            writer.add_scalar("by_calls/objective", status.objective, status.evaluations)
+
+        optimizer.register_step_post_hook(log_objective)
+        start = time.perf_counter()
+        optimizer.minimize(closure, max_evals, progress=True)
+        return time.perf_counter() - start
+
+
+def accuracy(model: torch.nn.Linear, rows: Rows) -> float:
+    scores = product(rows.X)(model.weight.T) + model.bias
+    predicted = scores[:, 0] > 0 if model.out_features == 1 else scores.argmax(1)
+    return (predicted == rows.y).double().mean().item()
+
+
+def print_one(result: Result, device: str) -> None:
+    status = result.status
     print(f"{status.outcome} after {status.evaluations} closure calls on {device}")
     print(f"objective      {status.objective:.8g}")
     print(f"certified gap  {status.gap:.2e}")
-    print(f"test accuracy  {accuracy:.3f}")
+    print(f"test accuracy  {result.accuracy:.3f}")
+
+
+def print_side_by_side(results: dict[str, Result], device: str) -> None:
+    columns = [
+        {
+            "method": method,
+            "outcome": str(result.status.outcome),
+            "closure calls": str(result.status.evaluations),
+            f"seconds ({device})": f"{result.seconds:.2f}",
+            "objective": f"{result.status.objective:.8g}",
+            "certified gap": f"{result.status.gap:.2e}" if result.status.gap < math.inf else "none",
+            "test accuracy": f"{result.accuracy:.3f}",
+        }
+        for method, result in results.items()
+    ]
+    for label in columns[0]:
+        print(f"{label:15}" + "".join(f"{column[label]:>17}" for column in columns))
+
+
+def argument_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", metavar="FILE", help="a LIBSVM file (default: breast cancer)")
+    parser.add_argument(
+        "--method",
+        choices=[*METHODS, "all"],
+        default="auto",
+        help="UFGM's method (default: auto), or all three side by side",
+    )
+    parser.add_argument("--ridge", type=float, default=1.0, help="the penalty's weight")
+    parser.add_argument("--rtol", type=float, default=1e-6, help="the relative gap to prove")
+    parser.add_argument("--max-evals", type=int, default=10_000, help="the most closure calls")
+    parser.add_argument("--logdir", type=Path, default=time.strftime("runs/svm-%Y%m%d-%H%M%S"))
+    return parser
+
+
+def main() -> None:
+    parser = argument_parser()
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        X, y = load(args.data)
+        if args.ridge < 0:
+            raise ValueError("the ridge must not be negative")
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    training_rows, test_rows = split(X, y, device)
+
+    def fit(method: str, logdir: Path) -> Result:
+        model = zero_model(training_rows.X, classes=int(y.max()) + 1)
+        optimizer, closure = optimizer_and_closure(
+            model, training_rows, args.ridge, args.rtol, method
+        )
+        with warnings.catch_warnings():
+            if method == "textbook":  # TEXTBOOK_NOTE says it instead
+                warnings.filterwarnings("ignore", "UFGM ended on its budget")
+            seconds = train(optimizer, closure, args.max_evals, logdir)
+        return Result(optimizer.status, seconds, accuracy(model, test_rows))
+
+    if args.method == "all":
+        results = {method: fit(method, args.logdir / method) for method in METHODS}
+        print_side_by_side(results, device)
+    else:
+        results = {args.method: fit(args.method, args.logdir)}
+        print_one(results[args.method], device)
+    if "textbook" in results and results["textbook"].status.outcome == "budget":
+        print(TEXTBOOK_NOTE)
     print(f"see the run:   tensorboard --logdir {args.logdir}")
+    if args.method == "all":
+        print("The chart by_calls/objective shows all three.")
 
 
 if __name__ == "__main__":

@@ -39,6 +39,31 @@ def test_train_svm(run, tmp_path):
     assert read(tmp_path)["ufgm/objective"][-1].value == pytest.approx(figure("objective", printed))
 
 
+def test_train_svm_by_the_papers_step(run):
+    printed = run("train_svm.py", "--method", "restarted")
+    assert printed.startswith("certified")
+    printed = run("train_svm.py", "--method", "textbook", "--max-evals", 100)
+    assert printed.startswith("budget") and "as expected" in printed
+
+
+def test_the_demo_sets_the_three_methods_side_by_side(run, tmp_path):
+    """With the Makefile's own arguments. A warning about the budget would fail it."""
+    arguments = re.search(r"examples/train_svm.py (.*)", (ROOT / "Makefile").read_text())[1]
+    printed = run("train_svm.py", *arguments.split(), "--logdir", tmp_path)
+    lines = printed.split("\n\n")[0].splitlines()
+    table = {label: cells for label, *cells in (line.rsplit(maxsplit=3) for line in lines)}
+    assert table["method"] == ["auto", "restarted", "textbook"]
+    assert table["outcome"] == ["certified", "certified", "budget"] and "as expected" in printed
+    assert table["certified gap"][-1] == "none"
+    auto, restarted, textbook = map(float, table["objective"])
+    assert restarted == pytest.approx(auto, rel=1e-6) and textbook > auto
+    for column, method in enumerate(table["method"]):
+        curve = read(tmp_path / method)["by_calls/objective"]
+        assert curve[0].value > curve[-1].value
+        assert curve[-1].value == pytest.approx(float(table["objective"][column]), rel=1e-3)
+        assert curve[-1].step == pytest.approx(int(table["closure calls"][column]), rel=0.05)
+
+
 def test_train_svm_on_a_file(run):
     X, y = classification(rows=200)
     dump_svmlight_file(X, 1 + (y > 0), "labels_1_2.txt")
