@@ -41,7 +41,7 @@ class Job:
         op = op or prox.Ridge(0.05)
         groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
         options |= {} if wrap or rows else ALONE
-        self.optimizer = UFGM(groups, eps=1e-8, **options)
+        self.optimizer = UFGM(groups, eps=1e-10, **options)
         self.closure = Counted(self.loss)
 
     def loss(self):
@@ -77,8 +77,8 @@ def equals_one_process(wrap):
         single, shared = Job(**problem), Job(wrap, **problem, **trouble)
         expected, status = single.minimize(), shared.minimize()
         assert status.outcome == expected.outcome == "certified", (status, expected)
-        assert status.objective == pytest.approx(expected.objective, abs=2e-8)
-        torch.testing.assert_close(shared.weight(), single.weight(), atol=2e-3, rtol=0)
+        assert status.objective == pytest.approx(expected.objective, abs=1e-9)
+        torch.testing.assert_close(shared.weight(), single.weight(), atol=1e-6, rtol=0)
         assert gathered(status) == [status, status]
     exact = {"memory": 0, "restart": False, "L0": 1}
     torch.testing.assert_close(
@@ -116,7 +116,7 @@ class Wide(Job):
         self.rows = slice(dist.get_rank(), None, 2) if wrap else slice(None)
         op = prox.L1(0.01) if kind == "smooth" else prox.Ridge(0.05)
         groups = [{"params": [self.linear.weight], "prox": op}, {"params": [self.linear.bias]}]
-        self.optimizer, self.closure = UFGM(groups, eps=1e-5, **options), Counted(self.loss)
+        self.optimizer, self.closure = UFGM(groups, eps=1e-7, **options), Counted(self.loss)
 
     def loss(self):
         scores, y = self.model(self.X[self.rows]), self.y[self.rows]
@@ -133,10 +133,10 @@ def alone(kind):
 
 
 def curvature_and_multipliers(wrap):
-    for kind in ("smooth", "capped"):
+    for kind in ("smooth", "hinge", "capped"):
         expected, status = alone(kind), Wide(wrap, kind).minimize()
         assert status.outcome == expected.outcome == "certified", (status, expected)
-        assert status.objective == pytest.approx(expected.objective, abs=2e-5)
+        assert status.objective == pytest.approx(expected.objective, abs=2e-7)
         assert gathered(status) == [status, status]
     job, own, foreign = Wide(wrap).steps(8), Wide(wrap), Wide(wrap)
     for fresh in (own, foreign):
@@ -148,7 +148,7 @@ def curvature_and_multipliers(wrap):
     assert torch.equal(own.steps(8).weight(), job.steps(8).weight())
     for status in (foreign.minimize(), job.minimize()):
         assert status.outcome == "certified" and gathered(status) == [status, status]
-        assert status.objective == pytest.approx(alone("hinge").objective, abs=2e-5)
+        assert status.objective == pytest.approx(alone("hinge").objective, abs=2e-7)
 
 
 def what_a_release_saved(commit):
@@ -188,7 +188,7 @@ def hidden_wrappers():
     expected = Job(outputs=1).minimize()
     for wrap in (replicate, by_hand, frozen):
         status = Job(wrap, outputs=1).minimize()
-        assert status.objective == pytest.approx(expected.objective, abs=2e-8)
+        assert status.objective == pytest.approx(expected.objective, abs=1e-9)
         assert gathered(status) == [status, status]
     gc.unfreeze()
     job = Job(rows=slice(20 + 20 * dist.get_rank()), outputs=1)  # it talks, and shares nothing

@@ -34,7 +34,7 @@ def test_an_exception_at_any_call_loses_nothing(mode, error):
                 svm.steps(1)
             except error:
                 assert torch.equal(svm.point(), before)
-        assert svm.closure.calls >= failing
+        assert svm.closure.calls > failing
         if mode and error is KeyboardInterrupt:
             assert torch.equal(svm.point(), reference.point())
         elif mode:  # the trial that raised is skipped
@@ -84,7 +84,7 @@ def test_a_loss_that_is_finite_only_at_the_start_ends_with_a_warning():
     closure = Counted(lambda: x.sum() + (0 if x.item() == 0 else math.nan))
     with pytest.warns(UFGMWarning, match="no useful step"):
         assert UFGM([x]).minimize(closure).outcome == "stalled"
-    assert (x.item(), closure.calls < 300) == (0, True)
+    assert (x.item(), closure.calls < 260) == (0, True)
 
 
 @every_mode

@@ -87,15 +87,8 @@ def test_progress_bar_and_step_hooks(capsys):
     assert len(seen) == status.iteration
 
 
-@pytest.mark.parametrize(
-    ("options", "dtype"),
-    [
-        ({}, torch.float64),
-        ({}, torch.float32),
-        ({"memory": 0}, torch.float32),
-        ({"memory": 0, "restart": False}, torch.float64),
-    ],
-)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("options", [{}, {"memory": 0}, {"memory": 0, "restart": False}])
 @pytest.mark.parametrize(
     ("loss", "start", "op"),
     [
@@ -112,7 +105,7 @@ def test_a_start_at_the_optimum_stays_finite(loss, start, op, options, dtype):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert optimizer.minimize(closure, 1000).outcome != "budget"
-        for _ in range(160 if dtype == torch.float32 else 20):  # halving L would underflow float32
+        for _ in range(250):
             optimizer.step(closure)
     assert 0 < optimizer.status.L < math.inf
     assert loss(x).item() == pytest.approx(3 * start, abs=1e-6)

@@ -75,7 +75,7 @@ def test_accelerate():
 
 def test_a_compiled_model_and_loss():
     linear = Module().linear
-    loss = torch.compile(lambda: hinge(linear), fullgraph=True, backend="aot_eager")
+    loss = torch.compile(lambda: hinge(linear), fullgraph=True)
     status = optimizer_for(linear).minimize(Counted(loss))
     assert_optimal(linear, status)
 

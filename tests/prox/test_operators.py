@@ -182,7 +182,7 @@ def test_entropy_solves_a_matrix_game(memory, device):
     x = cp.Variable(30, nonneg=True)
     value = solve(cp.max(payoff @ x), [cp.sum(x) == 1])
     x, payoff = parameter(np.eye(30)[0], device=device), torch.tensor(payoff, device=device)
-    eps = 1e-6 if memory else 5e-2
+    eps = 1e-6 if memory else 2e-2
     optimizer = UFGM([{"params": [x], "geometry": prox.Entropy()}], eps=eps, memory=memory)
     status = optimizer.minimize(Counted(lambda: (payoff @ x).max()), 600 if memory else 20_000)
     assert status.outcome == "certified"

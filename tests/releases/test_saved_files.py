@@ -35,10 +35,7 @@ def assert_goes_on(svm, saved, mode):
     assert status.lower_bound >= saved["lower_bound"] - 1e-9
     assert status.evaluations == saved["evaluations"] + svm.closure.calls
     eps, best = mode.get("eps", 1e-6), SVM(**mode | {"memory": 24, "restart": True}).minimize()
-    if mode.get("restart", True):
-        assert svm.minimize(20_000).outcome == "certified"
-    else:  # Algorithm 1 gets there long before it can prove it
-        svm.steps(300)
+    assert svm.minimize(20_000).outcome == "certified"
     assert svm.optimizer.status.objective == pytest.approx(best.objective, abs=eps)
 
 

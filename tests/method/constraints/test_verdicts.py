@@ -254,7 +254,7 @@ def test_the_tangents_of_a_hollow_set_are_no_evidence():
         caps = constraints.at_most(x, 1e-3) + constraints.at_most(x[1:].abs(), 0.1)
         return (x - center).square().mean() + constraints.at_least(x @ x, 8e4) + caps
 
-    status, _ = solve(UFGM([x]), loss, 1000)
+    status, _ = solve(UFGM([x]), loss, 3000)
     assert status.outcome not in ("infeasible", "certified")
 
 

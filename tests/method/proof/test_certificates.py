@@ -12,8 +12,9 @@ from torch_ufgm import UFGM, UFGMWarning, losses, prox
 from support.problems import SVM, Counted, classification, parameter, solve, svm_optimum
 
 
-@pytest.mark.parametrize(("seed", "dtype"), [(0, torch.float64), (1, torch.float32)])
-@pytest.mark.parametrize("memory", [0, 5, "auto"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("memory", [0, 2, 5, "auto"])
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("source", ["ridge", "ridge with intercept", "box", "radius", "l1, radius"])
 def test_lower_bound_never_exceeds_the_optimum(source, seed, memory, dtype):
     options, problem = {
@@ -26,9 +27,7 @@ def test_lower_bound_never_exceeds_the_optimum(source, seed, memory, dtype):
     optimum, _ = svm_optimum(seed=seed, **problem)
     intercept = problem.get("intercept", True)
     svm = SVM(seed=seed, dtype=dtype, memory=memory, intercept=intercept, **options)
-    for step in range(300):
-        if step >= 70 and (svm.optimizer.status.gap < math.inf or source == "box"):
-            break
+    for _ in range(70):
         assert (
             svm.steps(1).optimizer.status.lower_bound
             <= optimum + 1e-8 + 30 * torch.finfo(dtype).eps

@@ -67,22 +67,36 @@ def test_steps_after_the_end_keep_the_gap_true(seed):
 def test_a_run_that_is_cut_short_has_a_true_gap(seed, cancels):
     svm = WideSVM(seed, cancels, eps=1e-12, memory=8)
     status, _ = said_by(svm.optimizer, svm.loss, 500)
-    assert status.outcome in ("budget", "precision_limit") and status.evaluations <= 500
+    assert status.outcome == "budget" and status.evaluations <= 500
     svm.assert_true()
 
 
-def test_noise_far_from_the_optimum_does_not_cost_a_later_certificate():
-    """The terms that cancel are there only while the loss is large."""
+def noise_that_vanishes_with_the_loss():
+    """An optimizer, and a loss whose cancelling terms are 1e10 times as large as it is."""
     torch.manual_seed(0)
     curvature, w = torch.logspace(0, 5, 200).double(), torch.ones(200).double().requires_grad_()
-    optimizer = UFGM([w], prox=prox.Ridge(1.0), eps=1e-6)
 
     def loss():
         value = curvature @ w.square()
-        large = 1e10 * value.detach() * (value > 1e3)
-        return (value + large) - large
+        return (value + 1e10 * value.detach()) - 1e10 * value.detach()
 
+    return UFGM([w], prox=prox.Ridge(1.0), eps=1e-6), loss
+
+
+def test_noise_far_from_the_optimum_does_not_cost_a_later_certificate():
+    optimizer, loss = noise_that_vanishes_with_the_loss()
     assert said_by(optimizer, loss, 40)[0].outcome == "budget"
+    assert said_by(optimizer, loss, 5000)[0].outcome == "certified"
+
+
+def test_a_warm_restart_forgets_noise_that_contradicted_the_cuts():
+    """Such noise is allowed for until the run ends, though it is gone near the optimum."""
+    optimizer, loss = noise_that_vanishes_with_the_loss()
+    assert said_by(optimizer, loss, 100)[0].outcome == "budget"
+    status, _ = said_by(optimizer, loss, 5000)
+    assert status.outcome in ("certified", "precision_limit")
+    assert status.lower_bound <= 0 <= status.objective <= 1e-6
+    optimizer.warm_restart()
     assert said_by(optimizer, loss, 5000)[0].outcome == "certified"
 
 

@@ -168,12 +168,8 @@ def concave_inside(u):
     return nonsmooth.relu(r.abs() - 0 * r).sum() + nonsmooth.relu(-(r**2)).sum()
 
 
-@pytest.mark.parametrize(
-    ("term", "factor"),
-    [(term, 1) for term in (subtracted, shuffled, ragged, filtered, concave_inside)]
-    + [(term, 50) for term in (shuffled, concave_inside)]
-    + [(term, 1 / 50) for term in (shuffled, ragged, concave_inside)],
-)
+@pytest.mark.parametrize("term", [subtracted, shuffled, ragged, filtered, concave_inside])
+@pytest.mark.parametrize("factor", [1, 50, 1 / 50])
 def test_terms_that_break_the_assumption_never_mislead(term, factor):
     """All are the same convex function. ``factor`` is applied to the gradient by hand."""
     torch.manual_seed(0)
@@ -186,10 +182,16 @@ def test_terms_that_break_the_assumption_never_mislead(term, factor):
         run.u.grad *= factor
         return loss
 
-    # Newton's step may spend a call on each of the 400 unknowns, in vain.
-    while (status := run.optimizer.status).evaluations < 400 or status.gap > 1e-2 * best:
-        run.optimizer.step(closure)
-        assert run.optimizer.status.lower_bound <= best + 1e-7 and status.evaluations < 800
+    def step_until_close(least_calls, most_calls):
+        status = run.optimizer.status
+        while status.evaluations < least_calls or status.gap >= 1e-2 * best:
+            run.optimizer.step(closure)
+            status = run.optimizer.status
+            assert status.lower_bound <= best + 1e-7 and status.evaluations < most_calls
+
+    step_until_close(0, 400)
+    # A misfit can withdraw the bound until Newton's step has probed each of the 400 unknowns.
+    step_until_close(400, 700)
 
 
 @pytest.mark.parametrize("shuffle", [False, True])
