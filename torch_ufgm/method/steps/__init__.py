@@ -1,1 +1,1 @@
-"""The kinds of step. All but the stochastic one are behind the interface in ``base``."""
+"""The kinds of step. All but the stochastic one implement the interface in ``base``."""

@@ -1,4 +1,12 @@
-"""What a kind of step must offer, and what it may use."""
+"""The interface between a run and its kinds of step.
+
+A run minimises F + Ψ, where F is the closure's loss and Ψ the sum of the prox operators. All kinds
+of step share one iterate y, the best point so far, and one of them *leads* at a time. In each
+iteration the run gives the leader a ``Task``, and gets back a ``StepResult`` and a ``Report``. The
+result's ``Reason`` decides which kind leads next.
+
+A *cut* is an affine function below F, such as the tangent that a closure call gives.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +33,7 @@ class Reason(Enum):
     START = auto()  # nothing is known against a smooth F
     SMOOTH = auto()  # F has turned out smooth near y
     NONCONVEX = auto()  # cuts cannot be trusted
-    KINKS = auto()  # the cuts have not pinned down all the kinks
+    KINKS = auto()  # more kinks are active than the cuts can model
     ROUGH = auto()  # a quadratic model fails, or is not needed for the kinks that are left
 
 
@@ -33,17 +41,17 @@ class Tangent(NamedTuple):
     """A point near the minimiser of a smooth or smoothed F. Its own cut gives a bound."""
 
     point: Point
-    diagonal: Tensor  # an estimate of the inverse Hessian's
-    mode: Mode  # of the calls that see that F
+    diagonal: Tensor  # an estimate of the diagonal of the inverse Hessian there
+    mode: Mode  # of the closure calls that evaluate that F
     room: Tensor | None = None  # how far each entry can move before that Hessian jumps, if known
 
 
 class Mix(NamedTuple):
-    """A weighted mean of cuts, which is the minimiser's model at a kink."""
+    """A weighted mean of cuts. At a kink it gives a bound where no single tangent would."""
 
     cut: Cut
-    y: Point
-    accuracy: float
+    y: Point  # the iterate of the steps that gave the cuts
+    accuracy: float  # the eps that those steps aimed at
     reach: float  # the length of a mirror step that the cuts support
 
 
@@ -51,22 +59,22 @@ class Report(NamedTuple):
     """All that the rest of the run knows of the step that leads."""
 
     point: Point  # its own iterate, which may be worse than y
-    accuracy: float  # that it works at
-    likely_gap: float  # a generous guess
+    accuracy: float  # the error in the objective that its steps are working to remove
+    likely_gap: float  # a generous guess at how far the objective is above its minimum
     L: float  # the inverse of its step length
-    distance: float  # that its last move covered
+    distance: float  # the length of its last move
     smooth: bool  # whether F itself looks smooth to it
-    tangent: Tangent | None = None
-    mix: Mix | None = None
+    tangent: Tangent | None = None  # what a smooth step offers to the proof
+    mix: Mix | None = None  # what a step on cuts offers to the proof
     stuck: bool = False  # its line search found nothing
     busy: bool = False  # its calls are not meant to gain yet, and it will say when it is done
-    settled: bool = False  # it has solved a model that the calls bear out
+    settled: bool = False  # it has solved a model that the calls confirm
 
 
 class Task(NamedTuple):
     """What the rest of the run tells the next step."""
 
-    gap: float  # the one that has been proved
+    gap: float  # the proved bound on the distance to the minimum value, or inf
     space: Composite  # the Ψ to minimise with: near the end, one whose minimiser gives a bound
 
 
@@ -89,7 +97,7 @@ class Workspace(Saved):
         self.rows = rows  # of the memory, which steps may use
         self.leader = leader  # the ``NAME`` of the kind of step that leads
         self.begun = context.evaluator.calls  # the count of calls at the start of the run
-        self._parts: dict[Any, Any] = {}
+        self._parts: dict[Any, Any] = {}  # the shared parts, by the function that built each
 
     @property
     def age(self) -> int:
@@ -100,7 +108,7 @@ class Workspace(Saved):
         self.leader = name
 
     def shared(self, build: Callable[[Workspace], Part]) -> Part:
-        """A part that several kinds use, built once."""
+        """Return a part that several kinds of step use. It is built at the first request."""
         if build not in self._parts:
             self._parts[build] = build(self)
         return self._parts[build]
@@ -109,11 +117,14 @@ class Workspace(Saved):
 class Step(Saved):
     """A kind of step. It calls the closure through the evaluator, and offers points to y."""
 
-    NAME: ClassVar[str]
+    NAME: ClassVar[str]  # by which checkpoints name the leader
 
     def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self.iterate, self.context = workspace, workspace.iterate, workspace.context
-        self.evaluator, self.assumptions = self.context.evaluator, self.context.assumptions
+        self.workspace = workspace
+        self.iterate = workspace.iterate
+        self.context = workspace.context
+        self.evaluator = self.context.evaluator
+        self.assumptions = self.context.assumptions
         self.allowances = self.context.allowances
 
     @property
@@ -121,35 +132,36 @@ class Step(Saved):
         return self.workspace.leader == self.NAME
 
     def suits(self, reason: Reason, before: Report) -> bool:
-        """Whether it can take the lead from the step that reports this."""
+        """Return whether it can take the lead from the step whose report is ``before``."""
         return True
 
     def start(self, before: Report) -> None:
-        """Take the lead at y."""
+        """Take the lead at y, from the step whose report is ``before``."""
 
     def advance(self, task: Task) -> StepResult:
         """Spend a few calls, and offer the best point that they found to y."""
         raise NotImplementedError
 
     def report(self) -> Report:
+        """Return its present state. This is asked only while it leads."""
         raise NotImplementedError
 
     def stalled(self) -> Reason:
-        """The run is about to give up under this step: what should a fresh start assume?"""
+        """Return what a fresh start should assume, now that this step has stopped gaining."""
         return Reason.START
 
     def y_replaced(self) -> None:
-        """y has been put elsewhere while it leads, and its own iterate is of no more use."""
+        """Drop its own iterate, because the run has moved y while this step leads."""
 
     def penalty_weights_changed(self) -> None:
-        """The constraints' penalty weights have changed while it leads, and F with them."""
+        """Adapt to new penalty weights on the constraints, which change F while it leads."""
 
     def stop(self) -> None:
         """Give up the lead."""
 
     def observe(self, report: Report) -> None:
-        """See the leader's report, after every iteration."""
+        """Take note of the leader's report. Every kind is given it after every iteration."""
 
     def has_contradiction(self) -> bool:
-        """Whether a contradiction has shown, which the run must look into before more calls."""
+        """Return whether a cut has exceeded F, which the run must examine before more calls."""
         return self.assumptions.has_contradiction(self.iterate.target, self.report().accuracy)

@@ -34,6 +34,8 @@ class Comparison(NamedTuple):
 
 
 class _Values(NamedTuple):
+    """The named terms' part of the merit function."""
+
     kinks: float  # the weighted sum of the kinks' values
     penalty: float  # on the violations of the constraints, at the merit weights
 

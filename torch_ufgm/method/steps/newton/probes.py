@@ -1,124 +1,77 @@
-"""A Hessian and a Jacobian from closure calls: one along each entry, with the multipliers held."""
+"""Where to call the closure, to find derivatives by forward differences: once along each entry.
+
+With a closure of relative precision u, the probe along entry j moves it by
+
+    u^(1/3) |xⱼ| + u^0.4 · (the size of a typical entry),
+
+which is long enough for rounding and short enough for curvature. Every probe lies in the domain
+of Ψ.
+"""
 
 from __future__ import annotations
-
-import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...composite import Composite
 
-# Powers of the closure's precision. A probe moves an entry by the first times its own size, plus
-# the second times a typical entry's: long enough for rounding, and short enough for curvature.
-OWN, TYPICAL = 1 / 3, 0.4
-SPANNED = 1e-3  # of the longest move: a direction that the probes span less is not learnt
-SEEN = 1e-3  # a secant pair changes H only if its slope and its move are this far from orthogonal
+# The power of the closure's precision by which an entry's own size is multiplied. Raising it gives
+# shorter probes, which see less change of curvature and more rounding.
+OWN_POWER = 1 / 3
+
+# The same power for the size of a typical entry, which matters for the entries near zero. Raising
+# it shortens their probes.
+TYPICAL_POWER = 0.4
+
+# A typical entry is the median of those that are not zero, but at least this share of the mean.
+# Raising it lengthens the probes where a few entries are far larger than the rest.
+MIN_SHARE_OF_MEAN = 1 / 8
+
+# With a separable Ψ, a probe goes upward unless the way down is this many times as long. Raising it
+# keeps more probes in one direction, and lets a bound shorten them more.
+SEPARABLE_UPWARD_PREFERENCE = 2
+
+# The same factor for any other Ψ, where it only keeps rounding from deciding a tie. Raising it
+# accepts shorter probes.
+UPWARD_PREFERENCE = 1.01
 
 
-@dataclass
-class Derivatives:
-    """While the probes go on, column j holds the change along probe j."""
+def probe_lengths(x: Tensor, precision: float, scale: float, natural_sizes: Tensor) -> Tensor:
+    """Return how far the probe along each entry should move it.
 
-    H: Tensor
-    A: Tensor
-    moves: Tensor  # the probes' moves as columns; or just the diagonal, if Ψ is separable
-    done: int = 0
-
-    @classmethod
-    def blank(cls, x: Tensor, rows: int, space: Composite) -> Derivatives:
-        n = len(x)
-        moves = x.new_zeros((n,) if space.separable else (n, n))
-        return cls(x.new_zeros((n, n)), x.new_zeros((rows, n)), moves)
-
-    @property
-    def complete(self) -> bool:
-        return self.done >= len(self.H)
-
-    def note(self, move: Tensor, slope_change: Tensor, row_change: Tensor) -> None:
-        j = self.done
-        self.H[:, j], self.A[:, j] = slope_change, row_change
-        self.moves[..., j] = move if self.moves.ndim > 1 else move[j]
-        self.done += 1
-
-    def finished(self) -> Derivatives:
-        H, A, moves = self.H, self.A, self.moves
-        if moves.ndim == 1:
-            size = moves.abs()
-            inverse = moves.reciprocal().masked_fill(size == 0, 0.0)
-            H, A, reach = H * inverse, A * inverse, size.unsqueeze(1) + size
-        else:
-            lengths = moves.norm(dim=0).clamp_min(torch.finfo(H.dtype).tiny)
-            inverse = torch.linalg.pinv(moves / lengths, rtol=SPANNED) / lengths.unsqueeze(1)
-            H, A = moves @ inverse @ H @ inverse, A @ inverse
-            size, reach = torch.ones_like(lengths), lengths.new_full((), 2.0)
-        # Of two estimates of an entry, that from the longer probe has less rounding.
-        weighted = H * size
-        mean = ((weighted + weighted.T) / reach).nan_to_num_(0.0)
-        # Their disagreement shows how far below zero an eigenvalue may have been pushed.
-        doubt = ((H - H.T) * size * size.unsqueeze(1).minimum(size)).norm(dim=1) / size.square()
-        mean.diagonal().clamp_min_(0).add_(doubt.nan_to_num(0.0, 0.0))
-        return Derivatives(_convex(mean), A, moves[:0], self.done)
-
-    def natural_sizes(self, objective: float, like: Tensor) -> Tensor:
-        """For each entry, the move over which its curvature alone would change the objective by
-        the objective's own size; or zero where H shows none.
-        """
-        return (abs(objective) / self.H.diagonal()).sqrt().to(like).nan_to_num(0.0, 0.0)
-
-    def update(
-        self, move: Tensor, slope_change: Tensor, row_change: Tensor, metric: Tensor
-    ) -> None:
-        """Broyden's update of A, and the BFGS update of H."""
-        along = metric * move
-        if not (length := float(along.dot(move))) > 0:
-            return
-        self.A = torch.addr(self.A, row_change - self.A.mv(move), along, alpha=1 / length)
-        H = self.H
-        for change, sign in ((H.mv(move), -1), (slope_change, 1)):
-            bend, size = float(change.dot(move)), float(change.dot(change / metric))
-            if not bend > SEEN * math.sqrt(size * length):
-                if sign > 0:
-                    return
-                continue
-            H = torch.addr(H, change, change, alpha=sign / bend)
-        self.H = H
-
-
-def _convex(H: Tensor) -> Tensor:
-    """H without its negative curvature, which a probe across a nested kink can bring."""
-    size = H.abs().amax(1).sqrt().clamp_min(torch.finfo(H.dtype).tiny ** 0.25)
-    scaled = H / size / size.unsqueeze(1)
-    scaled.diagonal().add_(torch.finfo(H.dtype).eps ** 0.75)
-    if not torch.linalg.cholesky_ex(scaled).info:
-        return H
-    values, vectors = torch.linalg.eigh(scaled)
-    vectors = vectors * size.unsqueeze(1)
-    return vectors * values.clamp_min(0) @ vectors.T
-
-
-def nudges(x: Tensor, precision: float, length: float, units: Tensor) -> Tensor:
-    """``units`` is each entry's natural size where an earlier Hessian has shown it, or zero."""
+    ``scale`` stands in for the length of an x that is zero. ``natural_sizes`` has each entry's size
+    where an earlier Hessian has shown it, and otherwise zero.
+    """
     size = x.abs()
-    typical = size.masked_fill(size == 0, torch.nan).nanmedian().maximum(size.mean() / 8)
-    typical = units.maximum(typical.nan_to_num(length / len(x) ** 0.5))
-    return precision**OWN * size + precision**TYPICAL * typical
+    median = size.masked_fill(size == 0, torch.nan).nanmedian()  # NaN if x is zero
+    typical = median.maximum(size.mean() * MIN_SHARE_OF_MEAN).nan_to_num(scale / len(x) ** 0.5)
+    return precision**OWN_POWER * size + precision**TYPICAL_POWER * natural_sizes.maximum(typical)
 
 
-def probe_points(space: Composite, x: Tensor, nudge: Tensor, entries: range) -> list[Tensor]:
-    """For each entry, the further from x of two opposite moves, put back in the hooks' domain."""
+def probe_points(space: Composite, x: Tensor, lengths: Tensor, entries: range) -> list[Tensor]:
+    """Return a probe for each of the entries: a move up or down, put back in the domain of Ψ."""
     if space.separable:
-        up, down = space.start(x + nudge), space.start(x - nudge)
-        ends = up.where(2 * (up - x) >= x - down, down)
+        return _separable_probes(space, x, lengths, entries)
+    return [_coupled_probe(space, x, lengths, j) for j in entries]
+
+
+def _separable_probes(space: Composite, x: Tensor, lengths: Tensor, entries: range) -> list[Tensor]:
+    """The entries do not affect each other, so two projections serve all the probes."""
+    up = space.start(x + lengths)
+    down = space.start(x - lengths)
+    ends = up.where(SEPARABLE_UPWARD_PREFERENCE * (up - x) >= x - down, down)
     points = []
     for j in entries:
-        if space.separable:
-            points.append(point := x.clone())
-            point[j] = ends[j]
-        else:
-            move = torch.zeros_like(x)
-            move[j] = nudge[j]
-            up, down = space.start(x + move), space.start(x - move)
-            points.append(up.where(1.01 * (up - x)[j] >= (x - down)[j], down))
+        point = x.clone()
+        point[j] = ends[j]
+        points.append(point)
     return points
+
+
+def _coupled_probe(space: Composite, x: Tensor, lengths: Tensor, j: int) -> Tensor:
+    """Return the probe along entry j. The projection may move the other entries too."""
+    move = torch.zeros_like(x)
+    move[j] = lengths[j]
+    up = space.start(x + move)
+    down = space.start(x - move)
+    return up.where(UPWARD_PREFERENCE * (up - x)[j] >= (x - down)[j], down)

@@ -8,6 +8,7 @@ of Newton steps the run must double its age before the next.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from ...saved import Saved, keys
 from ...tolerances import MOST_UNKNOWNS
@@ -35,6 +36,13 @@ JACOBIAN_COPIES = 3
 ENTRY_BYTES = 8
 
 
+class _Progress(NamedTuple):
+    """How far the run had come at some time."""
+
+    age: float  # in closure calls
+    likely_gap: float
+
+
 class Schedule(Saved):
     """Watches the run's rate, and says whether learning the problem is worth its cost."""
 
@@ -44,12 +52,13 @@ class Schedule(Saved):
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.unknowns = workspace.context.evaluator.space.size
-        self.due = (
-            self.unknowns // UNKNOWNS_PER_CALL + GRACE
-        )  # the run's age from which it may lead
-        self.halfway: list[float] = []  # the run's age and its likely gap, at half of that age
+        # The run's age, in closure calls, from which Newton steps may lead.
+        self.due = self.unknowns // UNKNOWNS_PER_CALL + GRACE
+        # The fields of the ``_Progress`` at half of that age, as a checkpoint holds them.
+        self.halfway: list[float] = []
 
     def observe(self, report: Report) -> None:
+        """Note the leader's progress, until the run is half as old as ``due``."""
         age = self.workspace.age
         if 2 * age <= self.due:
             self.halfway = [age, report.likely_gap]
@@ -68,18 +77,21 @@ class Schedule(Saved):
         return needed <= self.workspace.context.options.budget(bytes_per_cut)
 
     def begin_turn(self) -> None:
+        """Put the next turn off until twice the age at which this one's probes will end."""
         self.due = 2 * (self.workspace.age + self.unknowns)
 
     def end_turn(self) -> None:
+        """Put the next turn off until the run is at least twice as old."""
         self.due = max(self.due, 2 * self.workspace.age)
 
     def _ends_soon(self, report: Report) -> bool:
         """Whether the run, at its recent rate, will end well before the probes would."""
         if not self.halfway:
             return False
-        earlier_age, earlier_gap = self.halfway
+        earlier = _Progress(*self.halfway)
         goal = self.workspace.iterate.goal
         gap = max(report.likely_gap, goal)
-        gained = math.log(earlier_gap / gap) if earlier_gap > gap else 0.0
+        gained = math.log(earlier.likely_gap / gap) if earlier.likely_gap > gap else 0.0
         to_gain = math.log(gap / goal)
-        return (self.workspace.age - earlier_age) * to_gain <= FAST_ENOUGH * self.unknowns * gained
+        calls_spent = self.workspace.age - earlier.age
+        return calls_spent * to_gain <= FAST_ENOUGH * self.unknowns * gained

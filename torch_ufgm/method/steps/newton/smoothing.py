@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from ...kinks import Interval
+from .derivatives import Derivatives
 from .model import Solution
-from .probes import Derivatives
 from .samples import Sample
 
 # A probe may cover this share of the way to the nearest change of the active set. Raising it gives
@@ -26,13 +26,15 @@ CLEARANCE = 0.5
 
 
 class Smoothing(NamedTuple):
+    """A σ for the proof's probes, and the smoothed F that it gives."""
+
     sigmas: list[Tensor]  # for each term
     curvature: Tensor  # the diagonal of the smoothed F's Hessian
     room: Tensor  # how far each entry can move before that Hessian jumps
 
 
 def smoothing_for_proof(base: Sample, derivatives: Derivatives, solution: Solution) -> Smoothing:
-    """Uses the first σ of the model's solver, which is in balance with the rest of the problem."""
+    """Return the smoothing with the solver's first σ, which is in balance with the problem."""
     sigmas = []
     curvature = derivatives.H.diagonal()
     inverse_room = torch.zeros_like(curvature)

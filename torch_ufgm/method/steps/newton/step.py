@@ -1,4 +1,4 @@
-"""Newton steps on a learnt model: a way out for small problems on which the other kinds crawl.
+"""Newton steps on a learnt model: a way out for small problems on which other steps are slow.
 
 Probes give the Lagrangian's Hessian H and the Jacobian A of the named terms' arguments r. Each
 trial is then the minimiser of
@@ -7,15 +7,15 @@ trial is then the minimiser of
 
 The step only proposes points and multipliers. Every trial is a true call, which gives a true cut.
 
-This file orders the work. ``schedule`` says when it may lead, ``samples`` and ``probes`` learn H
-and A, ``model`` minimises m, ``merit`` and ``trust`` judge a trial, and ``smoothing`` prepares the
-proof.
+This file orders the work. ``schedule`` says when it may lead, ``probes``, ``samples`` and
+``derivatives`` learn H and A, ``model_solver`` minimises m, ``merit`` and ``trust`` judge a trial,
+and ``smoothing`` prepares the proof.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,9 +28,11 @@ from ...oracle.point import Point
 from ...saved import Record, keys
 from ...tolerances import MINOR
 from ..base import Reason, Report, Step, StepResult, Tangent, Task, Workspace
+from .derivatives import Derivatives
 from .merit import compare
-from .model import Model, ModelSolver, Piece, Solution
-from .probes import Derivatives, nudges, probe_points
+from .model import Model, Piece, Solution
+from .model_solver import ModelSolver
+from .probes import probe_lengths, probe_points
 from .samples import Sample, is_sound, last_arguments, last_sample, widened
 from .schedule import Schedule
 from .smoothing import smoothing_for_proof
@@ -44,10 +46,22 @@ PROBES_PER_STEP = 8
 MODEL_ACCURACY = 1e-4
 
 
+class _SavedTensors(NamedTuple):
+    """The tensors that a checkpoint holds as a list, in this order, while Newton steps lead."""
+
+    duals: Tensor | None
+    room: Tensor | None
+    natural_sizes: Tensor
+    r: Tensor
+    weight: Tensor
+    alpha: Tensor
+
+
 class NewtonStep(Step):
     """Probes the problem, and then tries the minimisers of its model."""
 
-    NAME = SECTION = "newton"
+    NAME = "newton"
+    SECTION = "newton"
     KEYS = keys(lightens="uses_scaled_down")
 
     def __init__(self, workspace: Workspace) -> None:
@@ -61,12 +75,13 @@ class NewtonStep(Step):
         self.derivatives: Derivatives | None = None  # None if a new set of probes is to begin
         # These three have an entry for each of x, from the first time that it leads.
         unset = self.iterate.y.x.new_empty(0)
-        self.units = unset  # each entry's natural size, where a Hessian has shown it, or zero
+        self.natural_sizes = unset  # of the entries, where a Hessian has shown them, or zero
         self.diagonal = unset  # of the inverse Hessian of the smoothed F
         self.room: Tensor | None = None  # how far each entry can move before that Hessian jumps
 
     @property
     def base(self) -> Sample:
+        """The call that the model is built at, which exists while this step leads."""
         assert self._base
         return self._base
 
@@ -97,7 +112,7 @@ class NewtonStep(Step):
         self._base = last_sample(self.evaluator, self.evaluator.value(x, mode=mode))
         self.trust.start(before)
         self.derivatives = None
-        self.units = torch.zeros_like(x)
+        self.natural_sizes = torch.zeros_like(x)
         self.diagonal = torch.full_like(x, 1 / before.L)
         self.room = None
 
@@ -131,27 +146,29 @@ class NewtonStep(Step):
 
     def advance(self, task: Task) -> StepResult:
         base = self.base
-        if self.trust.solved or not (is_sound(base.point) and self.assumptions.convex):
+        can_be_modelled = is_sound(base.point) and self.assumptions.convex
+        if self.trust.solved or not can_be_modelled:
             return StepResult(Reason.START)
         if self.derivatives is None:
             self.derivatives = Derivatives.blank(widened(base.point.x), len(base.r), self.space)
             self.trust.begin_probes()
         if self.derivatives.complete:
             space = task.space if self.uses_scaled_down else self.space
-            goes_on = self._try_model(self.derivatives, space)
+            keeps_lead = self._try_model(self.derivatives, space)
         else:
-            goes_on = self._probe(self.derivatives)
+            keeps_lead = self._probe(self.derivatives)
         self.multipliers.move_centers(self.base.alpha)
-        return StepResult(Reason.NONE if goes_on else Reason.START)
+        return StepResult(Reason.NONE if keeps_lead else Reason.START)
 
     def _probe(self, derivatives: Derivatives) -> bool:
         """Learn the next few columns of H and A. Returns False if a probe is of no use."""
         base = self.base
         x = base.point.x
-        nudge = nudges(x, self.evaluator.oracle.precision, self.iterate.scale, self.units)
+        precision = self.evaluator.oracle.precision
+        lengths = probe_lengths(x, precision, self.iterate.scale, self.natural_sizes)
         entries = range(derivatives.done, min(derivatives.done + PROBES_PER_STEP, len(x)))
         self.multipliers.move_centers(base.alpha)
-        for near in probe_points(self.space, x, nudge, entries):
+        for near in probe_points(self.space, x, lengths, entries):
             point = self.evaluator.value(near, mode=base.held_mode)
             if not is_sound(point):
                 return False
@@ -166,10 +183,9 @@ class NewtonStep(Step):
         base = self.base
         goal = max(self.iterate.target, self.iterate.least_eps)
         model = self._model(derivatives, space)
-        most_violation = MINOR * self.context.options.max_violation
-        solution = ModelSolver(model, self.trust.damping).solve(
-            MODEL_ACCURACY * goal, most_violation
-        )
+        max_violation = MINOR * self.context.options.max_violation
+        solver = ModelSolver(model, self.trust.damping)
+        solution = solver.solve(MODEL_ACCURACY * goal, max_violation)
         if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
             return False
         trial = self._call_at(solution)
@@ -180,7 +196,7 @@ class NewtonStep(Step):
             self.iterate.offer(trial.point)
         if not self.trust.worn_out:
             return True
-        self.units = derivatives.natural_sizes(base.point.objective, like=self.units)
+        self.natural_sizes = derivatives.natural_sizes(base.point.objective, like=base.point.x)
         self.derivatives = None
         return self.trust.retire_probes(goal)
 
@@ -238,7 +254,8 @@ class NewtonStep(Step):
             self.trust.accept(comparison, gain, rounding, negligible, trial.point.terms)
             return True
         # A scaled-down Ψ that spoils a solved model, or fails twice, has no minimiser.
-        if model.space is not self.space and (self.trust.converged_trials or self.trust.rejected):
+        is_scaled_down = model.space is not self.space
+        if is_scaled_down and (self.trust.converged_trials > 0 or self.trust.rejected > 0):
             self.uses_scaled_down = False
         self.trust.reject(comparison, gain)
         self.context.tally.count_backtracks(1)
@@ -263,22 +280,20 @@ class NewtonStep(Step):
         self.schedule.save(record)
         self.trust.save(record)
         saved = record.numbers[self.SECTION]
-        if base := self._base:
+        base = self._base
+        if base:
             point = base.point
             saved["point"] = point.numbers()
             saved["pieces"] = [_saved_piece(piece) for piece in base.pieces]
             record.vectors |= {"origin": point.x, "v": point.cut.slope, "model": self.diagonal}
-            record.own["newton"] = [
-                point.duals,
-                self.room,
-                self.units,
-                base.r,
-                base.weight,
-                base.alpha,
-            ]
-        if derivatives := self.derivatives:
+            tensors = _SavedTensors(
+                point.duals, self.room, self.natural_sizes, base.r, base.weight, base.alpha
+            )
+            record.own["newton"] = list(tensors)
+        derivatives = self.derivatives
+        if derivatives:
             saved["done"] = derivatives.done
-            record.own["derivatives"] = [derivatives.H, derivatives.A, derivatives.moves]
+            record.own["derivatives"] = derivatives.tensors()
 
     def load(self, record: Record) -> None:
         super().load(record)
@@ -287,14 +302,15 @@ class NewtonStep(Step):
         saved = record.numbers.get(self.SECTION, {})
         vectors = record.vectors
         if self.leads:
-            duals, self.room, self.units, r, weight, alpha = record.own["newton"]
-            point = Point.restored(saved["point"], vectors["origin"], vectors["v"], duals)
+            tensors = _SavedTensors(*record.own["newton"])
+            self.room = tensors.room
+            self.natural_sizes = tensors.natural_sizes
+            point = Point.restored(saved["point"], vectors["origin"], vectors["v"], tensors.duals)
             pieces = [_restored_piece(*piece) for piece in saved["pieces"]]
-            self._base = Sample(point, r, weight, alpha, pieces)
+            self._base = Sample(point, tensors.r, tensors.weight, tensors.alpha, pieces)
             self.diagonal = vectors["model"]
         if "done" in saved:
-            H, A, moves = record.own["derivatives"]
-            self.derivatives = Derivatives(H, A, moves, saved["done"])
+            self.derivatives = Derivatives.restored(record.own["derivatives"], saved["done"])
 
 
 def _saved_piece(piece: Piece) -> list[Any]:

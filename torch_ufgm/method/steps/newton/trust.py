@@ -84,6 +84,7 @@ class TrustRegion(Saved):
 
     @property
     def solved(self) -> bool:
+        """Whether enough trials in a row have predicted no gain worth having."""
         return self.converged_trials >= CONVERGED_TRIALS
 
     @property
@@ -98,6 +99,7 @@ class TrustRegion(Saved):
         return 1.0 if self.damping else UNDAMPED_MULTIPLIER_CAP
 
     def begin_probes(self) -> None:
+        """Start the count of trials for a new set of probes."""
         self.trials = 0
 
     def retire_probes(self, goal: float) -> bool:
@@ -115,7 +117,8 @@ class TrustRegion(Saved):
         self.rejected += 1
         rise = DAMPING_RISE_AFTER_FAILURE
         to_cancel_prediction = rise * abs(comparison.predicted) / (comparison.squared_length or 1.0)
-        self.damping = max(rise * self.damping or 1.0, to_cancel_prediction)
+        raised = rise * self.damping if self.damping else 1.0
+        self.damping = max(raised, to_cancel_prediction)
 
     def reject(self, comparison: Comparison, gain: float) -> None:
         """Count a trial that gained too little, and add the curvature that the model missed."""
@@ -156,4 +159,5 @@ class TrustRegion(Saved):
 
 def falls_short(predicted: float, gain: float, rounding: float, negligible: float) -> bool:
     """Whether a trial gained too little of the predicted decrease, by an amount that matters."""
-    return gain < ACCEPTED_SHARE * abs(predicted) - rounding and max(predicted, -gain) > negligible
+    too_little = gain < ACCEPTED_SHARE * abs(predicted) - rounding
+    return too_little and max(predicted, -gain) > negligible

@@ -21,6 +21,7 @@ class CurrentEpoch:
         return self.epoch.y
 
     def offer(self, point: Point) -> None:
+        """Make the point y if it is no worse."""
         self.epoch = self.epoch.offered(point)
 
     def resume(self, y: Point, eps: float | None = None) -> None:
@@ -28,4 +29,5 @@ class CurrentEpoch:
         self.epoch = Epoch.at(y, eps or self.epoch.eps, self.epoch.L)
 
     def set(self, epoch: Epoch) -> None:
+        """Go on with this epoch, after a step or a restart."""
         self.epoch = epoch

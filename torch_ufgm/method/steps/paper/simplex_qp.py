@@ -1,59 +1,90 @@
-"""A small quadratic program on the simplex, solved on the host."""
+"""A small convex quadratic program on the simplex, solved on the host:
+
+    minimise wᵀHw / 2 − bᵀw    subject to w ≥ 0 and Σ w = 1.
+
+The method is a primal active-set method. The *support* lists the weights that may be positive. Each
+iteration adds the weight with the steepest descent to it, and then takes Newton steps on the
+support, which drop each weight that reaches zero. The loop ends on the Frank-Wolfe gap
+``max(b − Hw) − ⟨w, b − Hw⟩``, which bounds the distance to the minimum value.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+# The iterations allowed for each weight. Raising it delays giving up on a problem that cycles.
+ITERATIONS_PER_WEIGHT = 2
+
+# The iterations allowed that add no weight to the support. A damped step falls short and is worth
+# repeating, but a gap that comes from rounding never closes. Raising it spends more steps on that.
+MAX_REPEATS = 4
+
+# This share of the tolerance is added to the diagonal of H, so that even a zero row can be solved
+# for. Raising it shortens the Newton steps.
+DAMPING_SHARE = 1e-6
+
 
 def simplex_qp(
     H: np.ndarray, b: np.ndarray, w: np.ndarray, tolerance: float, noise: float
 ) -> np.ndarray:
-    """Minimise ``wᵀHw / 2 − bᵀw`` over the simplex by an active-set method, warm-started at w.
+    """Return the minimiser of ``wᵀHw / 2 − bᵀw`` on the simplex, starting from the feasible w.
 
-    H is positive semidefinite up to the relative ``noise``, and often singular: Newton steps are
-    damped by that much, so one along a flat direction runs until a weight reaches zero.
-    The result is within ``tolerance`` of the minimum unless rounding stops it first.
+    H is positive semidefinite up to the relative error ``noise``, and often singular. Newton steps
+    are damped by that much, so a step along a flat direction runs until a weight reaches zero.
+    The result's value is within ``tolerance`` of the minimum, unless rounding prevents that.
     """
     size = len(b)
-    system = np.ones((size + 1, size + 1))  # the last row keeps the weights' sum
-    system[:size, :size] = H
-    system[size, size] = 0.0
-    system.flat[: size * (size + 2) : size + 2] += noise * H.diagonal() + 1e-6 * tolerance
-    descent = np.zeros(size + 1)
-    rise, rows, repeats = descent[:size], w.nonzero()[0].tolist(), 0
-    for _ in range(2 * size):
-        np.subtract(b, H.dot(w), out=rise)
-        rise -= w.dot(rise)
-        best = int(rise.argmax())
-        if not rise[best] > tolerance or repeats > 4:
+    # The KKT matrix [[H + damping, 1], [1ᵀ, 0]]. Its last row keeps the sum of the weights.
+    kkt = np.ones((size + 1, size + 1))
+    kkt[:size, :size] = H
+    kkt[size, size] = 0.0
+    diagonal_of_H = slice(0, size * (size + 2), size + 2)
+    kkt.flat[diagonal_of_H] += noise * H.diagonal() + DAMPING_SHARE * tolerance
+    right_side = np.zeros(size + 1)
+    descent = right_side[:size]  # a view: the rate of decrease from w toward each vertex
+    support = w.nonzero()[0].tolist()
+    repeats = 0
+    for _ in range(ITERATIONS_PER_WEIGHT * size):
+        np.subtract(b, H.dot(w), out=descent)
+        descent -= w.dot(descent)
+        steepest = int(descent.argmax())
+        if not descent[steepest] > tolerance or repeats > MAX_REPEATS:  # this form also catches NaN
             break
-        if entering := best not in rows:
-            rows.append(best)
+        is_new = steepest not in support
+        if is_new:
+            support.append(steepest)
         try:
-            w = _descend(system, descent, rows, w)
+            w = _minimise_on_support(kkt, right_side, support, w)
         except np.linalg.LinAlgError:
             break
-        # A damped step falls short and is worth repeating, but rounding never lets up.
-        repeats += not entering or best not in rows
+        if not (is_new and steepest in support):
+            repeats += 1
     return w
 
 
-def _descend(system: np.ndarray, descent: np.ndarray, rows: list[int], w: np.ndarray) -> np.ndarray:
-    """Take Newton steps on the weights in ``rows``, removing each one that reaches zero."""
-    w, left = w.copy(), 1.0  # the share of the descent that is still to go
+def _minimise_on_support(
+    kkt: np.ndarray, right_side: np.ndarray, support: list[int], w: np.ndarray
+) -> np.ndarray:
+    """Return w after Newton steps on the support. A weight that reaches zero leaves ``support``."""
+    w = w.copy()
+    remaining = 1.0  # the share of ``right_side`` that earlier partial steps have left
     while True:
-        index = np.array([*rows, len(w)])
-        move = np.linalg.solve(system.take(index, 0).take(index, 1), descent.take(index))[:-1]
-        index = index[:-1]
-        start = w.take(index)
-        end = start + left * move
-        if end[end.argmin()] >= 0:
-            w[index] = end / end.sum()
+        kkt_rows = np.array([*support, len(w)])
+        matrix = kkt.take(kkt_rows, 0).take(kkt_rows, 1)
+        direction = np.linalg.solve(matrix, right_side.take(kkt_rows))[:-1]
+        rows = kkt_rows[:-1]
+        start = w.take(rows)
+        end = start + remaining * direction
+        if end[end.argmin()] >= 0:  # on so few entries this is quicker than ``min``
+            w[rows] = end / end.sum()
             return w
-        if not len(falling := (end < 0).nonzero()[0]):
+        negative = (end < 0).nonzero()[0]
+        if not negative.size:
             raise np.linalg.LinAlgError("the step is not finite")
-        room = start.take(falling) / -move.take(falling)
-        first = room.argmin()
-        w[index] = np.maximum(start + room[first] * move, 0.0)
-        w[rows.pop(falling[first])] = 0.0
-        left -= room[first]
+        lengths_to_zero = start.take(negative) / -direction.take(negative)
+        blocking = lengths_to_zero.argmin()
+        length = lengths_to_zero[blocking]
+        w[rows] = np.maximum(start + length * direction, 0.0)
+        dropped = support.pop(negative[blocking])
+        w[dropped] = 0.0
+        remaining -= length

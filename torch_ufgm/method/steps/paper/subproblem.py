@@ -1,13 +1,17 @@
 """The mirror step on a memory of cuts: minimise ``ξ(center, x) + a [max of the cuts + Ψ](x)``.
 
-Its dual is a concave problem in weights w on the simplex. With x̂(w) the mirror step of the mixed
-cut, the dual's gradient is the vector of the cuts' heights at x̂(w). Any w gives a true cut, so an
-inexact solution can cost speed but never soundness.
+Its dual is a concave problem in weights w on the simplex. Let x̂(w) be the mirror step along the
+cuts' mean with weights w. The dual's gradient is then the vector of the cuts' heights at x̂(w).
+
+Where Ψ is quadratic, so is the dual, and one quadratic program solves it. Otherwise Newton's method
+solves a few such programs. Any w gives a true cut, so an inexact solution can cost speed but never
+soundness.
 """
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,88 +19,141 @@ from torch import Tensor
 
 from ...composite import Composite
 from ...oracle.memory import Memory
+from ...tolerances import ROUNDINGS
 from .simplex_qp import simplex_qp
 
-LEAST_STEPS = 2  # of Newton's method, however little is left of the memory's allowance
-OVERSHOOT = 0.5  # a step is refused if the dual then falls faster than this share of its first rise
-STIFFEN = 4  # the caution grows by at least this after a refused step, and eases by its square
+# The Newton steps that a subproblem may take even if the memory's allowance is spent. Raising it
+# solves hard subproblems more exactly, and waits for the device more often.
+MIN_NEWTON_STEPS = 2
+
+# A Newton step is refused if, at its end, the dual falls faster than this share of the rate at
+# which it first rose. Raising it accepts steps that overshoot further.
+MAX_OVERSHOOT = 0.5
+
+# A refused step multiplies the damping by at least this. Raising it shortens the next step more.
+DAMPING_RISE = 4
+
+# An accepted step divides the damping by this. Raising it returns to full steps sooner.
+DAMPING_FALL = 16
+
+
+class DualSolution(NamedTuple):
+    """Weights for the cuts, and how well they solve the dual."""
+
+    weights: np.ndarray
+    excess: np.ndarray  # how far each cut is above the weighted mean at x̂; at most 0 if optimal
+
+
+class _Expansion(NamedTuple):
+    """The dual's derivatives at some weights w."""
+
+    heights: np.ndarray  # its gradient, which holds the cuts' heights at x̂(w)
+    H: np.ndarray  # minus its Hessian
 
 
 class Subproblem:
+    """The dual of one mirror step from ``center``, with step size a.
+
+    On a ridge block, whose Ψ has one curvature, x̂ is linear in w. So the memory's tables give that
+    block's part of the dual, with no pass over the slopes. Every other block needs its prox.
+    """
+
     def __init__(self, memory: Memory, space: Composite, center: Tensor, a: float) -> None:
-        self.memory, self.space, self.center, self.a = memory, space, center, a
-        self.k = k = memory.count
-        self.eps = torch.finfo(memory.dtype).eps
+        self.memory = memory
+        self.space = space
+        self.center = center
+        self.a = a
+        k = memory.count
+        self.count = k  # of the cuts
+        self.machine_eps = torch.finfo(memory.dtype).eps
         products = memory.products(center)
         if memory.pull is not None:
             products = products + a * memory.products(memory.pull)
-        # On a ridge x̂ is linear in w, so the tables give that part of the dual outright.
-        self.others = [block for block in space.blocks if block.curvature is None]
-        self.linear, self.ridge_hessian = memory.offsets[:k].copy(), np.zeros((k, k))
-        self.stiffest: np.ndarray | float = 0.0
-        for block, along, gram in zip(space.blocks, products, memory.gram[:, :k, :k], strict=True):
+        self.prox_blocks = [block for block in space.blocks if block.curvature is None]
+        self.slopes = memory.slopes if self.prox_blocks else None  # converted only once
+        # The offsets and the ridge blocks give the dual the part ⟨ridge_b, w⟩ − wᵀ ridge_H w / 2.
+        self.ridge_b = memory.offsets[:k].copy()
+        self.ridge_H = np.zeros((k, k))
+        # The curvature that the other blocks would give the dual if they had no prox.
+        self.H_without_prox: np.ndarray | float = 0.0
+        grams = memory.gram[:, :k, :k]
+        for block, product, gram in zip(space.blocks, products, grams, strict=True):
             if block.curvature is None:
-                self.stiffest = self.stiffest + a * gram
+                self.H_without_prox = self.H_without_prox + a * gram
             else:
-                self.linear += along / (1 + a * block.curvature)
-                self.ridge_hessian += a / (1 + a * block.curvature) * gram
+                shrinkage = 1 + a * block.curvature
+                self.ridge_b += product / shrinkage
+                self.ridge_H += a / shrinkage * gram
 
-    @cached_property
-    def slopes(self) -> Tensor:
-        return self.memory.slopes
-
-    def solve(self, guess: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """The weights, and how far each cut is above their mix at x̂: at best, none is."""
-        memory, w = self.memory, guess[: self.k].copy()
+    def solve(self, guess: np.ndarray, tolerance: float) -> DualSolution:
+        """Maximise the dual to within ``tolerance``, from weights that need not sum to 1."""
+        w = guess[: self.count].copy()
         if not w.any():
-            w[memory.newest] = 1.0
+            w[self.memory.newest] = 1.0
         w /= w.sum()
         if not self.space.quadratic:
-            w, heights = self._newton(w, tolerance)
-            return w, heights - w @ heights
-        b, H = self.linear, self.ridge_hessian
-        if self.others:
-            heights, H = self._expansion(w)
-            b = heights + H @ w
-        w = simplex_qp(H, b, w, tolerance, 4 * self.eps)
+            return self._newton(w, tolerance)
+        if self.prox_blocks:
+            expansion = self._expansion(w)
+            H = expansion.H
+            b = expansion.heights + H @ w
+        else:
+            H = self.ridge_H
+            b = self.ridge_b
+        w = simplex_qp(H, b, w, tolerance, ROUNDINGS * self.machine_eps)
         heights = b - H @ w
-        return w, heights - w @ heights
+        return DualSolution(w, heights - w @ heights)
 
-    def _expansion(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The dual's gradient and curvature at w."""
-        slope, k = self.memory.mix(w, self.slopes).slope, self.k
-        heights, curvatures = [], []
-        for block in self.others:
-            center, part = block.part(self.center), block.part(slope)
-            x_hat, columns = block.mirror(center, part, self.a), self.slopes[:, block.span]
+    def _expansion(self, w: np.ndarray) -> _Expansion:
+        """Return the dual's derivatives at w. This waits for the device."""
+        assert self.slopes is not None
+        mean_slope = self.memory.mix(w, self.slopes).slope
+        heights = []
+        curvatures = []
+        for block in self.prox_blocks:
+            center = block.part(self.center)
+            slope = block.part(mean_slope)
+            x_hat = block.mirror(center, slope, self.a)
+            columns = self.slopes[:, block.span]
             heights.append(columns.mv(x_hat.reshape(-1).to(columns.dtype)))
-            curvatures.append(block.mirror_jacobian(center, part, self.a, x_hat).between(columns))
-        read = self.memory.read(reduce(torch.add, heights), reduce(torch.add, curvatures))
-        H = self.ridge_hessian
+            curvatures.append(block.mirror_jacobian(center, slope, self.a, x_hat).between(columns))
+        numbers = self.memory.read(reduce(torch.add, heights), reduce(torch.add, curvatures))
         self.memory.count_newton_step()
-        return self.linear - H @ w + read[:k], H + read[k:].reshape(k, k)
+        k = self.count
+        return _Expansion(
+            heights=self.ridge_b - self.ridge_H @ w + numbers[:k],
+            H=self.ridge_H + numbers[k:].reshape(k, k),
+        )
 
-    def _newton(self, w: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def _newton(self, w: np.ndarray, tolerance: float) -> DualSolution:
         """Maximise quadratic models of the dual, using only mirror steps and no value of Ψ.
 
         A long step crosses kinks of the prox that its Jacobian does not show. So the model also
-        gets a share, the caution, of the curvature that the dual would have with no prox at all.
+        gets ``damping`` times the curvature that the dual would have with no prox at all.
         """
-        memory, k, stiffest = self.memory, self.k, self.stiffest
-        (heights, H), caution = self._expansion(w), 0.0
-        for _ in range(max(memory.allowance, LEAST_STEPS)):
-            rise = heights - w @ heights
-            if not rise.max() > tolerance + w @ memory.errors[:k] + self.eps * (w @ H.diagonal()):
+        errors = self.memory.errors[: self.count]
+        noise = ROUNDINGS * self.machine_eps
+        here = self._expansion(w)
+        damping = 0.0
+        for _ in range(max(self.memory.allowance, MIN_NEWTON_STEPS)):
+            excess = here.heights - w @ here.heights
+            negligible = tolerance + w @ errors + self.machine_eps * (w @ here.H.diagonal())
+            if not excess.max() > negligible:  # this form also catches NaN
                 break
-            model = H + caution * stiffest
-            goal = simplex_qp(model, heights + model @ w, w, tolerance / 2, 4 * self.eps)
-            if not (initial := (move := goal - w) @ rise) > 0:
+            damped_H = here.H + damping * self.H_without_prox
+            trial = simplex_qp(damped_H, here.heights + damped_H @ w, w, tolerance / 2, noise)
+            move = trial - w
+            start_slope = move @ excess
+            if not start_slope > 0:
                 break
-            reached = self._expansion(goal)
-            final = move @ (reached[0] - w @ reached[0])
-            if final < -OVERSHOOT * initial:
-                missed = (initial - final - move @ H @ move) / move.dot(stiffest).dot(move)
-                caution = max(STIFFEN * caution, min(float(missed), 1.0))
+            there = self._expansion(trial)
+            end_slope = move @ (there.heights - w @ there.heights)
+            if end_slope < -MAX_OVERSHOOT * start_slope:
+                missed_curvature = start_slope - end_slope - move @ here.H @ move
+                needed = missed_curvature / move.dot(self.H_without_prox).dot(move)
+                damping = max(DAMPING_RISE * damping, min(float(needed), 1.0))
             else:
-                w, (heights, H), caution = goal, reached, caution / STIFFEN**2
-        return w, heights
+                w = trial
+                here = there
+                damping /= DAMPING_FALL
+        return DualSolution(w, here.heights - w @ here.heights)

@@ -1,9 +1,18 @@
-"""What L-BFGS knows of F: pairs of a step s and a change of gradient y, and a diagonal."""
+"""The curvature pairs of L-BFGS, and the product of its inverse Hessian with a gradient.
+
+A pair is a step s and the change y of the gradient over it, scaled to ``⟨s, y⟩ = 1``. Let S and Y
+have the pairs as rows, let D be the initial diagonal, and let R hold ``⟨sᵢ, yⱼ⟩`` wherever pair i
+is no newer than pair j. The two-loop recursion is then (Byrd, Nocedal and Schnabel, 1994)
+
+    α = R⁻¹ S g,    q = D (g − Yᵀ α),    H g = q + Sᵀ R⁻ᵀ (α − Y q).
+
+R⁻¹ is updated with each pair, so that a step takes a few matrix products and no loop.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,112 +21,102 @@ from ....tensors.arrays import on_device
 from ...oracle.protocols import Oracle
 from ...oracle.row_store import RowStore
 
-DIAGONAL_JUMP = 1e-4  # one pair may not shrink an entry's curvature further, as rounding could
+
+class Pair(NamedTuple):
+    """A step, and the change of the gradient over it."""
+
+    s: Tensor
+    y: Tensor
 
 
 class Pairs:
-    """Up to ``capacity`` pairs, scaled to ``⟨s, y⟩ = 1``, in rows that the store lends.
+    """Up to ``capacity`` pairs, in rows that the store lends.
 
     Slots fill from the last to the first, and the oldest is then overwritten.
     """
 
-    def __init__(self, store: RowStore, most: int, oracle: Oracle) -> None:
+    def __init__(self, store: RowStore, max_capacity: int, oracle: Oracle) -> None:
         self.store = store
         self.memory = store.cuts
-        self.total = oracle.total
-        self.shards = oracle.shards
-        self.most = most  # the largest capacity that there are rows for
-        self.capacity = most
-        self.added = 0  # pairs since the last ``clear``, with those that were overwritten
-        # The inverse of R, which holds ⟨sᵢ, yⱼ⟩ wherever pair i is no newer than pair j.
-        self.inverse = store.rows.new_zeros((most, most))
-        self._units = torch.ones_like(self.inverse[0]).diag()
-
-    def __len__(self) -> int:
-        return min(self.added, self.capacity)
+        self.total = oracle.total  # sums a tensor over the ranks that share the parameters
+        self.shards = oracle.shards  # the number of those ranks
+        self.max_capacity = max_capacity  # the most pairs that there are rows for
+        self.capacity = max_capacity
+        self.count = 0  # the pairs that are stored
+        self.added = 0  # the pairs since the last ``clear``, with those that were overwritten
+        # R⁻¹ is the last ``count`` rows and columns of this.
+        self.inverse = store.rows.new_zeros((max_capacity, max_capacity))
+        self._identity = torch.ones_like(self.inverse[0]).diag()
 
     def clear(self) -> None:
+        """Forget all pairs, and return their rows to the store."""
+        self.count = 0
         self.added = 0
         self.inverse.zero_()
         self.store.lend_to_pairs(0)
 
     def set_capacity(self, capacity: int) -> None:
         """Keep up to so many pairs, if there are rows for them. None may be stored yet."""
-        self.capacity = min(capacity, self.most)
+        self.capacity = min(capacity, self.max_capacity)
 
-    @property
-    def vectors(self) -> tuple[Tensor, Tensor]:
-        """S and Y, with a row for each pair."""
-        return self.store.pairs(len(self))
-
-    def scale_curvature(self, factor: float) -> None:
-        """Make the pairs describe a Hessian that is ``factor`` times as large."""
-        S, Y = self.vectors
-        S /= math.sqrt(factor)
-        Y *= math.sqrt(factor)
-
-    def numbers(self) -> dict[str, Any]:
-        """What a checkpoint needs beside the rows."""
-        m = len(self)
-        inverse = self.inverse[-m:, -m:].tolist() if m else []
-        return {"pairs": self.added, "capacity": self.capacity, "inverse": inverse}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.set_capacity(saved["capacity"])
-        self.added = saved["pairs"]
-        if m := len(self):
-            self.inverse[-m:, -m:] = on_device(saved["inverse"], self.inverse)
-
-    @property
     def ages(self) -> list[int]:
-        m = len(self)
-        return [(self.added + slot) % m for slot in range(m)]
+        """Return, for each slot, the number of pairs that are newer than the one in it."""
+        return [(self.added + slot) % self.count for slot in range(self.count)]
 
-    def add(self, s: Tensor, y: Tensor, scale: float, invert: bool) -> tuple[Tensor, Tensor]:
-        """Returns the pair, times ``scale``, as it is stored. ``newton_step`` needs ``invert``."""
-        added, m = self.added + 1, min(self.added + 1, self.capacity)
+    def add(self, s: Tensor, y: Tensor, scale: float, invert: bool) -> Pair:
+        """Store the pair times ``scale``, and return it as stored.
+
+        With ``invert``, R⁻¹ is kept up to date, which only ``newton_step`` needs.
+        """
+        added = self.added + 1
+        m = min(added, self.capacity)
         self.store.lend_to_pairs(m)
-        self.added = 0  # an interrupt must not leave half a pair
+        # No pair counts until this one is complete, so that an interrupt cannot leave half of it.
+        self.count = 0
+        self.added = 0
         slot = -added % m
         S, Y = self.store.pairs(m)
         s = torch.mul(s, scale, out=S[slot])
         y = torch.mul(y, scale, out=Y[slot])
-        if invert:  # the oldest pair has only a row in the inverse, and the newest only a column
-            inverse, products = self.inverse[-m:, -m:], self.total(S.mv(y))
+        if invert:
+            inverse = self.inverse[-m:, -m:]
+            products = self.total(S.mv(y))
+            # The oldest pair has only a row in R⁻¹, and the newest has only a column.
             inverse[slot].zero_()
-            inverse[:, slot] = torch.addmv(self._units[slot, :m], inverse, products, alpha=-1)
+            inverse[:, slot] = torch.addmv(self._identity[slot, :m], inverse, products, alpha=-1)
+        self.count = m
         self.added = added
-        return s, y
+        return Pair(s, y)
+
+    def scale_curvature(self, factor: float) -> None:
+        """Make the pairs describe a Hessian that is ``factor`` times as large."""
+        S, Y = self.store.pairs(self.count)
+        S /= math.sqrt(factor)
+        Y *= math.sqrt(factor)
 
     def newton_step(self, gradient: Tensor, diagonal: Tensor) -> Tensor:
-        """The inverse Hessian times ``gradient``: the two-loop recursion, in matrix form."""
-        if not (m := len(self)):
+        """Return H g, for the inverse Hessian H that the pairs make of ``diagonal``."""
+        m = self.count
+        if m == 0:
             return diagonal * gradient
-        (S, Y), inverse = self.vectors, self.inverse[-m:, -m:]
+        S, Y = self.store.pairs(m)
+        inverse = self.inverse[-m:, -m:]
         alpha = inverse.mv(self.total(S.mv(gradient)))
-        inner = torch.addmv(gradient, Y.T, alpha, alpha=-1).mul_(diagonal)
-        left = self.total(torch.addmv(alpha, Y, inner, beta=1 / self.shards, alpha=-1))
-        return inner.addmv_(S.T, inverse.T.mv(left))
+        q = torch.addmv(gradient, Y.T, alpha, alpha=-1).mul_(diagonal)
+        # α − Y q. Every rank has all of α, so each adds only its share to the sum.
+        correction = self.total(torch.addmv(alpha, Y, q, beta=1 / self.shards, alpha=-1))
+        return q.addmv_(S.T, inverse.T.mv(correction))
 
-    def balanced(self, diagonal: Tensor, y: Tensor, free: Tensor) -> Tensor:
-        """Lengthen the ``free`` entries' steps, until those weigh as much in y as all the rest.
+    def numbers(self) -> dict[str, Any]:
+        """Return what a checkpoint needs beside the rows."""
+        m = self.count
+        inverse = self.inverse[-m:, -m:].tolist() if m else []
+        return {"pairs": self.added, "capacity": self.capacity, "inverse": inverse}
 
-        An intercept can undo a shift of all the weights, and only the ridge resists that move.
-        It is the slowest of all, unless the intercept's steps match those of the weights together.
-        The factor is at most the ratio of their numbers, as one pair may hardly show an intercept.
-        """
-        parts = torch.stack([y * y * diagonal, torch.ones_like(y)])
-        ratios = self.total((parts * ~free).sum(1)) / self.total((parts * free).sum(1))
-        return diagonal.where(~free, diagonal * ratios.amin().nan_to_num(1.0).clamp_min(1))
-
-    def learn_diagonal(self, diagonal: Tensor, s: Tensor, y: Tensor, boldness: float) -> Tensor:
-        """Gilbert and Lemaréchal's: rescale to fit the pair, then keep a BFGS update's diagonal.
-
-        Fitting y gives the shortest sensible steps, and fitting s the longest. ``boldness``, from
-        0 to 1, picks a scale in between.
-        """
-        squares, moved = y * y, (s * s).div_(diagonal)
-        shortest, longest = self.total(squares.dot(diagonal)), self.total(moved.sum())
-        kept = torch.addcdiv(self._units[0, 0], moved, longest, value=DIAGONAL_JUMP - 1, out=moved)
-        kept.mul_((shortest * longest).pow_(-boldness).mul_(shortest))
-        return squares.addcdiv_(kept, diagonal).reciprocal_()
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Take up what ``numbers`` returned."""
+        self.set_capacity(saved["capacity"])
+        self.added = saved["pairs"]
+        self.count = min(self.added, self.capacity)
+        if self.count:
+            self.inverse[-self.count :, -self.count :] = on_device(saved["inverse"], self.inverse)

@@ -1,4 +1,11 @@
-"""Proximal L-BFGS with a learnt diagonal. It has an iterate of its own, and claims no rate."""
+"""Proximal L-BFGS with a learnt diagonal and a backtracking line search.
+
+A step from x minimises a quadratic model of F, plus Ψ (``model``), and then tries ``x + t d`` along
+the move d, from t = 1 down, until the objective falls enough (``trial``). The accepted step gives a
+new curvature pair (``pairs``), and updates the diagonal (``diagonal``).
+
+The search has an iterate of its own, and claims no convergence rate.
+"""
 
 from __future__ import annotations
 
@@ -6,193 +13,236 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...composite import Composite
 from ...oracle.allowances import Allowances
 from ...oracle.call import Mode
-from ...oracle.evaluator import Answer, Evaluator
-from ...oracle.point import Point
+from ...oracle.evaluator import Evaluator
+from ...oracle.point import Cut, Point
 from ...saved import Record, Saved, keys
+from .diagonal import DiagonalUpdate
 from .model import ProxModel, with_ridge
 from .pairs import Pairs
+from .trial import KINK_SHARE, Trial, assess, share_to_try_next
 
-MOST_PAIRS = 40  # with a ridge or no prox, where a pair costs only passes over its two rows
-PAIRS_WITH_PROX = 8  # each Newton step on the model costs their square
-PAIR_ENTRIES = 2**20  # a large problem keeps only so many entries of steps,
-LEAST_PAIRS = 4  # but at least this many pairs
-# BFGS mends a scale that is too large quickly, and one that is too small slowly. A prox holds most
-# entries still, so the others can take longer steps than the pairs suggest.
-BOLDNESS, BOLDNESS_WITH_PROX = 0.25, 0.5
-ARMIJO = 1e-4  # the share of the predicted gain that a step must deliver
-STRETCH = 4  # after a whole step that found no curvature, the next is this many times longer
-MAX_BACKTRACKS = 24  # each takes off at least half, and mostly far more
-AT_A_KINK = 1e-6  # a step that must be cut to this share at once started at one
-ROUGH = 0.25  # above this roughness, quadratic models stop paying
+# The most pairs with a ridge or no prox. Raising it saves calls on ill-conditioned problems, and
+# each further pair costs passes over its two rows.
+MAX_PAIRS = 40
 
+# The most pairs with any other prox. Raising it improves the model, but each Newton step on the
+# model costs the square of it.
+MAX_PAIRS_WITH_PROX = 8
 
-def _shorter(predicted: float, gain: float, answer: Answer, change: float) -> float:
-    """The share of a rejected step to try next."""
-    # A parabola's least point is far too near if F shot up, and too far if it bent early and then
-    # went straight. The place where the two tangents cross shows the second.
-    parabola = min(max(predicted / (2 * (predicted - gain)), 0.1), 0.5)
-    bend = answer.end_slope - answer.start_slope
-    crossing = (answer.end_slope - change) / bend if bend > 0 else 1.0
-    return min(parabola, 2 * crossing) if crossing > -AT_A_KINK else parabola
+# On a large smooth problem, the stored steps have at most this many entries in all. Raising it
+# keeps more pairs, each of which costs passes over x at every step.
+PAIR_ENTRIES = 2**20
+
+# The same limit with a prox or smoothed kinks, where the active set keeps changing and old pairs
+# add little. Raising it keeps more of them.
+PAIR_ENTRIES_WITH_KINKS = 2**18
+
+# The pairs that are kept however large the problem is. Raising it costs time on the largest ones.
+MIN_PAIRS = 4
+
+# The pairs take two rows each, and leave at least this many of the memory's rows to the cuts.
+# Raising it takes quasi-Newton steps away from the smallest memories.
+MIN_ROWS_FOR_CUTS = 2
+
+# The memory has at least this many rows for each pair, which leaves a third of them to the cuts.
+# Raising it keeps more cuts and fewer pairs.
+ROWS_PER_PAIR = 3
+
+# The diagonal's scale, from 0 for the shortest sensible steps to 1 for the longest. BFGS mends a
+# scale that is too large quickly, and one that is too small slowly. Raising it rejects more trials.
+BOLDNESS = 0.25
+
+# The same with a prox, which holds most entries still, so that the others can take longer steps
+# than the pairs suggest. Raising it rejects more trials.
+BOLDNESS_WITH_PROX = 0.5
+
+# The diagonal learns from one pair in this many, as learning from all would save few calls.
+# Raising it saves passes over x, and adapts the diagonal more slowly.
+DIAGONAL_PERIOD = 2
+
+# After a full step that found no curvature, the next is this many times as long. Raising it
+# crosses a linear stretch of F sooner, and overshoots its end further.
+STRETCH = 4
+
+# A step gives a pair only if its curvature exceeds this many machine epsilons of its predicted
+# decrease. Raising it treats more steps as linear.
+MIN_CURVATURE_ROUNDINGS = 16
+
+# The trials in one line search. Each takes off at least half the step, and mostly far more.
+# Raising it delays giving up.
+MAX_BACKTRACKS = 24
+
+# Above this roughness of F, quadratic models stop paying. Raising it keeps quasi-Newton steps in
+# the lead for longer on a nonsmooth F.
+MAX_ROUGHNESS = 0.25
+
+# The times that a step is shortened even if F is rough. Raising it spends more calls at a kink.
+BACKTRACKS_IF_ROUGH = 2
 
 
 def room_for_pairs(rows: int, space: Composite) -> int:
-    """A third of the rows, and at least two, stay with the cuts."""
-    return min(MOST_PAIRS, rows // 3, (rows - 2) // 2) if space.euclidean else 0
+    """Return how many pairs fit in a memory of so many rows. The entropy geometry allows none."""
+    if not space.euclidean:
+        return 0
+    return min(MAX_PAIRS, rows // ROWS_PER_PAIR, (rows - MIN_ROWS_FOR_CUTS) // 2)
 
 
 class Search(Saved):
-    SECTION, KEYS = "search", keys("stretch L stride", outlook="predicted_decrease")
-    point: Point  # the iterate, while it is running
-    diagonal: Tensor  # the inverse Hessian that the pairs correct
+    """The state of L-BFGS. The plain quasi-Newton step and the method of multipliers share one."""
+
+    SECTION = "search"
+    KEYS = keys("stretch L", stride="distance", outlook="predicted_decrease")
 
     def __init__(self, evaluator: Evaluator, allowances: Allowances, pairs: Pairs) -> None:
         self.evaluator = evaluator
         self.allowances = allowances
         self.pairs = pairs
+        self.diagonal_update = DiagonalUpdate(pairs.total, like=pairs.inverse)
         self.running = False
-        self.stretch = 1.0  # of the next step
-        self.predicted_decrease = math.inf  # the gain that the last step predicted
-        self.L = math.nan  # the curvature along it
-        self.stride = 0.0  # its length
-        self.rejected = 0  # trials in the last step
-        self.misfit = 0.0  # the most that their values missed what their slopes allow
+        # Stands in for the iterate while the search is not running, so that it holds no vectors.
+        empty = pairs.inverse.new_empty(0)
+        self._no_point = Point(empty, math.inf, 0.0, Cut(-math.inf, empty, 0.0))
+        self.point = self._no_point  # the iterate
+        self.diagonal = empty  # the inverse Hessian that the pairs correct
+        self.stretch = 1.0  # the factor by which the next step is lengthened
+        self.predicted_decrease = math.inf  # of the last accepted step
+        self.L = math.nan  # the curvature along the last step that showed any
+        self.distance = 0.0  # the length of the last accepted step, or 0 before the first
+        self.rejected = 0  # the trials that were rejected before that step
+        self.misfit = 0.0  # the largest ``Trial.misfit`` in the last line search
 
     def start(self, y: Point, L: float, mode: Mode) -> None:
+        """Start at y with no pairs, so that the first trial is a prox-gradient step of 1 / L."""
         self.running = True
         self.pairs.clear()
-        space = self.evaluator.space
-        # Each pair costs passes at every step. Where kinks keep switching, old ones add little.
-        entries = PAIR_ENTRIES if mode is Mode.PLAIN and space.quadratic else PAIR_ENTRIES // 4
-        most = MOST_PAIRS if space.quadratic else PAIRS_WITH_PROX
-        self.pairs.set_capacity(min(max(entries // space.size, LEAST_PAIRS), most))
+        self.pairs.set_capacity(self._capacity(mode))
         self.pairs.memory.release_weights()
         self.diagonal = self.evaluator.space.join(
-            lambda b, x: torch.full_like(x, 1 / L) / b.metric, y.x
+            lambda block, x: torch.full_like(x, 1 / L) / block.metric, y.x
         )
-        self.point, self.stretch, self.predicted_decrease, self.L, self.stride = (
-            y,
-            1.0,
-            math.inf,
-            L,
-            0.0,
-        )
+        self.point = y
+        self.stretch = 1.0
+        self.predicted_decrease = math.inf
+        self.L = L
+        self.distance = 0.0
 
-    def _boldness(self, mode: Mode) -> float:
-        """On a smooth F, a large scale overshoots along the stiff directions that no pair holds."""
-        if not self.evaluator.space.quadratic:
-            return BOLDNESS_WITH_PROX
-        return BOLDNESS * (self.pairs.capacity / MOST_PAIRS if mode is Mode.PLAIN else 1)
+    def _capacity(self, mode: Mode) -> int:
+        """Return the number of pairs that are worth their time on this problem."""
+        space = self.evaluator.space
+        has_kinks = mode is not Mode.PLAIN or not space.quadratic
+        entries = PAIR_ENTRIES_WITH_KINKS if has_kinks else PAIR_ENTRIES
+        most = MAX_PAIRS if space.quadratic else MAX_PAIRS_WITH_PROX
+        return min(max(entries // space.size, MIN_PAIRS), most)
 
     def stop(self) -> None:
-        del self.point, self.diagonal
+        """Release the iterate, the diagonal and the pairs' rows."""
+        self.point = self._no_point
+        self.diagonal = self._no_point.x
         self.running = False
         self.pairs.clear()
 
     def reevaluate(self, point: Point) -> None:
-        """F has changed, and ``point`` is a new call at the iterate. The pairs are kept."""
+        """Take up a new call at the iterate, because F has changed. The pairs are kept."""
         self.point = point
 
-    def stiffen(self, factor: float) -> None:
-        """F's curvature has been multiplied by about ``factor``."""
+    def scale_curvature(self, factor: float) -> None:
+        """Adapt the model to an F whose curvature has been multiplied by about ``factor``."""
         self.pairs.scale_curvature(factor)
         self.diagonal = self.diagonal / factor
 
     def step(self, space: Composite, project: bool, mode: Mode) -> bool:
-        """One step on F and ``space``'s Ψ; False if there is none to be had.
+        """Take one step on F plus the Ψ of ``space``. Return False if no trial was accepted.
 
-        With ``project``, shortened steps are put back in the domain, which may not be convex.
+        With ``project``, shortened steps are put back in the domain of Ψ, which may not be convex.
         """
-        base, t, self.misfit = self.point, 1.0, 0.0
-        arguments = space, self.pairs, self.diagonal, base.x, base.cut.slope, self.stretch
+        base = self.point
+        self.misfit = 0.0
+        model = (space, self.pairs, self.diagonal, base.x, base.cut.slope, self.stretch)
         with np.errstate(all="ignore"):
-            proposal = (
-                with_ridge(*arguments) if space.quadratic else ProxModel(*arguments).minimise()
-            )
-        x, move = proposal.x, proposal.move
+            proposal = with_ridge(*model) if space.quadratic else ProxModel(*model).minimise()
+        # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
+        along = {"objective_slope": proposal.slope}
+        t = 1.0
+        x = proposal.x
+        move = proposal.move
         for rejected in range(MAX_BACKTRACKS):
-            # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
             answer = self.evaluator.trial(
-                x,
-                base,
-                scalars=proposal.sizes,
-                along={"descent": proposal.slope},
-                mode=mode,
-                move=move,
+                x, base, scalars=proposal.scalars, along=along, mode=mode, move=move
             )
-            point = answer.point
-            start_slope = answer.start_slope
-            end_slope = answer.end_slope
-            squared = answer.scalars["squared_length"]
-            along = answer.scalars["descent"] - start_slope
-            bend = answer.scalars.get("bend", (space.curvature or 0.0) * squared)
-            if project:  # a nonconvex Ψ may rise by more than its subgradient says
-                along = max(along, point.psi - base.psi)
-            predicted, bend = -(start_slope + along), t * t * bend
-            if math.inf > point.F and not predicted > 0:
+            rounding = self.allowances.of_difference(answer.point, base)
+            trial = assess(answer, base, t, space, rounding, nonconvex_psi=project)
+            if trial.finite and not trial.predicted > 0:
                 return False
-            change = point.smoothed_F - base.smoothed_F
-            rounding = self.allowances.of_difference(point, base)
-            if math.inf > point.F:
-                misfit = max(start_slope - change, change - end_slope) - rounding
-                self.misfit = max(self.misfit, math.inf if point.terms.faults else misfit)
-            if abs(change - (start_slope + end_slope) / 2) <= rounding:
-                change = (
-                    start_slope + end_slope
-                ) / 2  # slopes go on telling where values no longer do
-            # Ψ's own values may show more gain than the bound on its rise.
-            gain = max(
-                -(change + along + bend / 2),
-                base.smoothed_F + base.psi - point.smoothed_F - point.psi - rounding,
-            )
-            accepted = gain >= ARMIJO * predicted and math.inf > point.F
-            if accepted or self.stride:  # the very first trial is a guess, of any length
-                self.evaluator.update_roughness(base, answer, misled=not accepted)
-            if accepted:
-                self.rejected, self.predicted_decrease = rejected, predicted
-                self._accept(
-                    space, mode, answer, t, end_slope - start_slope + bend, t * t * squared
-                )
+            if trial.finite and trial.misfit > self.misfit:
+                self.misfit = trial.misfit
+            # The very first step's length is a guess, so its rejection says nothing about F.
+            if trial.accepted or self.distance:
+                self.evaluator.update_roughness(base, answer, misled=not trial.accepted)
+            if trial.accepted:
+                self.rejected = rejected
+                self._accept(trial, t, space, mode)
                 return True
-            share = _shorter(predicted, gain, answer, change) if math.inf > point.F else 1 / STRETCH
-            at_the_bottom = not self.stride and predicted <= 2 * self.allowances.of_value(base)
-            if (
-                at_the_bottom
-                or share < AT_A_KINK
-                or (rejected > 1 and self.evaluator.roughness > ROUGH)
-            ):
+            share = share_to_try_next(trial)
+            if self._should_give_up(trial, share, rejected):
                 return False
             t *= share
-            x, move = base.x.lerp(proposal.x, t), None
-            x = space.start(x) if project else x
+            move = None
+            x = base.x.lerp(proposal.x, t)
+            if project:
+                x = space.start(x)
         return False
 
-    def _accept(
-        self, space: Composite, mode: Mode, answer: Answer, t: float, bend: float, squared: float
-    ) -> None:
-        base, point = self.point, answer.point
-        stretch, diagonal = STRETCH * self.stretch if t == 1 else 1.0, self.diagonal
-        if bend > torch.finfo(point.x.dtype).eps * 16 * self.predicted_decrease and squared > 0:
-            y = point.cut.slope - base.cut.slope
-            if space.quadratic:
-                y = space.add_ridge(y, answer.move)
-            s, y = self.pairs.add(answer.move, y, 1 / math.sqrt(bend), invert=space.quadratic)
-            if self.pairs.added == 1 and space.quadratic and space.curvature is None:
-                diagonal = self.pairs.balanced(diagonal, y, torch.as_tensor(space.ridges(y)) == 0)
-            if self.pairs.added % 2:  # learning from every pair would save few calls
-                diagonal = self.pairs.learn_diagonal(diagonal, s, y, self._boldness(mode))
-            self.L, stretch = bend / squared, 1.0
-        self.point, self.diagonal, self.stretch, self.stride = (
-            point,
-            diagonal,
-            stretch,
-            math.sqrt(squared),
-        )
+    def _should_give_up(self, trial: Trial, share: float, backtracks: int) -> bool:
+        """Return whether shortening this rejected trial to ``share`` is not worth a call."""
+        is_first_step = not self.distance
+        if is_first_step and trial.predicted <= 2 * self.allowances.of_value(self.point):
+            return True  # the search started at a minimiser, as far as the values can tell
+        if share < KINK_SHARE:
+            return True
+        return backtracks >= BACKTRACKS_IF_ROUGH and self.evaluator.roughness > MAX_ROUGHNESS
+
+    def _accept(self, trial: Trial, t: float, space: Composite, mode: Mode) -> None:
+        """Move to the trial's point, and learn from the step if it showed curvature."""
+        point = trial.answer.point
+        self.predicted_decrease = trial.predicted
+        noise = torch.finfo(point.x.dtype).eps * MIN_CURVATURE_ROUNDINGS * trial.predicted
+        if trial.curvature > noise and trial.squared_length > 0:
+            self._learn(trial, space, mode)
+            self.stretch = 1.0
+        elif t == 1:
+            self.stretch *= STRETCH
+        else:
+            self.stretch = 1.0
+        self.point = point
+        self.distance = math.sqrt(trial.squared_length)
+
+    def _learn(self, trial: Trial, space: Composite, mode: Mode) -> None:
+        """Add the pair of the step from the iterate to the trial, and update the diagonal and L."""
+        s = trial.answer.move
+        y = trial.answer.point.cut.slope - self.point.cut.slope
+        if space.quadratic:
+            y = space.add_ridge(y, s)
+        pair = self.pairs.add(s, y, 1 / math.sqrt(trial.curvature), invert=space.quadratic)
+        has_uneven_ridge = space.quadratic and space.curvature is None
+        if self.pairs.added == 1 and has_uneven_ridge:
+            free = torch.as_tensor(space.ridges(pair.y)) == 0
+            self.diagonal = self.diagonal_update.balanced(self.diagonal, pair.y, free)
+        if (self.pairs.added - 1) % DIAGONAL_PERIOD == 0:
+            self.diagonal = self.diagonal_update.fitted(self.diagonal, pair, self._boldness(mode))
+        self.L = trial.curvature / trial.squared_length
+
+    def _boldness(self, mode: Mode) -> float:
+        """Return the diagonal's scale, from 0 for the shortest steps to 1 for the longest."""
+        if not self.evaluator.space.quadratic:
+            return BOLDNESS_WITH_PROX
+        if mode is Mode.PLAIN:
+            # On a smooth F, a large scale overshoots along the stiff directions that no pair holds.
+            return BOLDNESS * (self.pairs.capacity / MAX_PAIRS)
+        return BOLDNESS
 
     def save(self, record: Record) -> None:
         super().save(record)
@@ -205,9 +255,10 @@ class Search(Saved):
 
     def load(self, record: Record) -> None:
         super().load(record)
-        saved, vectors = record.numbers.get(self.SECTION, {}), record.vectors
+        saved = record.numbers.get(self.SECTION, {})
         self.running = "point" in saved
         if self.running:
+            vectors = record.vectors
             duals = record.own.get("duals of the search")
             self.point = Point.restored(saved["point"], vectors["origin"], vectors["v"], duals)
             self.diagonal = vectors["model"]

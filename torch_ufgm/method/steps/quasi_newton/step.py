@@ -1,4 +1,9 @@
-"""The quasi-Newton search on F itself, as a kind of step."""
+"""Proximal L-BFGS on F itself, as a kind of step that can lead a run.
+
+Each turn takes a few steps of the search in ``search``, and offers their points as the iterate y.
+It gives up the lead once F turns out to be nonsmooth. The method of multipliers extends this class,
+and runs the same search on a smoothed F.
+"""
 
 from __future__ import annotations
 
@@ -6,33 +11,43 @@ from ...oracle.call import Mode
 from ...saved import Record
 from ..base import Reason, Report, Step, StepResult, Tangent, Task, Workspace
 from .pairs import Pairs
-from .search import ROUGH, Search, room_for_pairs
+from .search import MAX_ROUGHNESS, Search, room_for_pairs
 
-TURN = 3  # calls in one iteration, as many as a step of the paper's takes
-UNDERSTATEMENT = 16  # the gap is often this many times the decrease that a step predicts
+# The closure calls in one iteration, as many as a step of the paper's method takes. Raising it
+# makes iterations longer and fewer, for the same calls.
+CALLS_PER_TURN = 3
+
+# The gap is often this many times the decrease that a step predicts. Raising it makes the rest of
+# the run assume that more is left to gain.
+GAP_PER_PREDICTED_DECREASE = 16
 
 
-def _search(workspace: Workspace) -> Search | None:
-    evaluator, rows = workspace.context.evaluator, workspace.rows
-    if not (evaluator.store and rows and (count := room_for_pairs(rows, evaluator.space))):
+def _build_search(workspace: Workspace) -> Search | None:
+    """Return the run's search, or None if the memory has no room for a pair."""
+    evaluator = workspace.context.evaluator
+    if not (evaluator.store and workspace.rows):
         return None
-    return Search(
-        evaluator,
-        workspace.context.allowances,
-        Pairs(evaluator.store, count, evaluator.oracle),
-    )
+    capacity = room_for_pairs(workspace.rows, evaluator.space)
+    if not capacity:
+        return None
+    pairs = Pairs(evaluator.store, capacity, evaluator.oracle)
+    return Search(evaluator, workspace.context.allowances, pairs)
 
 
 class QuasiNewtonStep(Step):
-    NAME, SECTION = "quasi_newton", "search"
-    MODE = Mode.PLAIN
+    """Leads where F is smooth or nonconvex."""
+
+    NAME = "quasi_newton"
+    SECTION = "search"
+    MODE = Mode.PLAIN  # of its closure calls
 
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
-        self._search = workspace.shared(_search)
+        self._search = workspace.shared(_build_search)
 
     @property
     def search(self) -> Search:
+        """The search, which exists whenever this step suits the problem."""
         assert self._search
         return self._search
 
@@ -41,37 +56,50 @@ class QuasiNewtonStep(Step):
 
     def start(self, before: Report) -> None:
         self.evaluator.reset_roughness()
-        # Beside a memory L can be far too small, and the accuracy tells what a step should gain.
-        y, L = self.iterate.y, before.L
-        L = max(L, self.evaluator.gradient_length(y, 1 / L) ** 2 / (2 * before.accuracy))
+        y = self.iterate.y
+        # With a memory of cuts, the last leader's L can be far too small for a gradient step. So L
+        # is raised until the first step predicts no more than that leader's accuracy.
+        gradient_norm = self.evaluator.gradient_length(y, 1 / before.L)
+        L = max(before.L, gradient_norm**2 / (2 * before.accuracy))
         self.search.start(y, L, self.MODE)
 
     def advance(self, task: Task) -> StepResult:
-        search, assumptions, end = self.search, self.assumptions, self.evaluator.calls + TURN
-        goes_on = self.before_turn()
-        while goes_on and self.evaluator.calls < end:
-            project = not assumptions.convex_domain
-            moved = search.step(task.space, project, self.MODE)
+        search = self.search
+        assumptions = self.assumptions
+        end_of_turn = self.evaluator.calls + CALLS_PER_TURN
+        keeps_lead = self.before_turn()
+        while keeps_lead and self.evaluator.calls < end_of_turn:
+            moved = search.step(task.space, project=not assumptions.convex_domain, mode=self.MODE)
             if moved and not search.point.terms.faults:
                 self.context.tally.count_backtracks(search.rejected)
                 self.iterate.offer(search.point)
-            goes_on = self.after_step(moved)
+            keeps_lead = self.after_step(moved)
             if assumptions.convex and self.has_contradiction():
                 break
-        return StepResult(Reason.NONE if goes_on else Reason.ROUGH)
+        return StepResult(Reason.NONE if keeps_lead else Reason.ROUGH)
 
     def before_turn(self) -> bool:
+        """Prepare the search for a turn, and return whether to keep the lead."""
         return True
 
     def after_step(self, moved: bool) -> bool:
-        """Cuts are of little use on a nonconvex F, so there the search leads while it can."""
-        return moved and (self.evaluator.roughness <= ROUGH or not self.assumptions.convex)
+        """Return whether to keep the lead, after a line search that ``moved`` or found nothing."""
+        if not moved:
+            return False
+        # Cuts are of little use on a nonconvex F, so there the search leads while it can.
+        return self.evaluator.roughness <= MAX_ROUGHNESS or not self.assumptions.convex
 
     def report(self) -> Report:
-        search, decrease = self.search, self.search.predicted_decrease
-        tangent = Tangent(search.point, search.diagonal, self.MODE)
-        gap = UNDERSTATEMENT * decrease
-        return Report(search.point, decrease, gap, search.L, search.stride, True, tangent)
+        search = self.search
+        return Report(
+            search.point,
+            accuracy=search.predicted_decrease,
+            likely_gap=GAP_PER_PREDICTED_DECREASE * search.predicted_decrease,
+            L=search.L,
+            distance=search.distance,
+            smooth=True,
+            tangent=Tangent(search.point, search.diagonal, self.MODE),
+        )
 
     def y_replaced(self) -> None:
         self.search.start(self.iterate.y, self.search.L, self.MODE)
