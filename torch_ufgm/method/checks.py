@@ -17,6 +17,7 @@ import math
 from .lead import Lead
 from .notices import Notice
 from .oracle.assumptions import Misread
+from .oracle.convexity_probes import probe_far_away, seek_better_point
 from .oracle.point import Point
 from .proof.bound import Proof
 from .tolerances import MINOR
@@ -69,9 +70,9 @@ class Checks:
             # A gain below half the target could pass for noise.
             gain = max(self.proof.gap, self.iterate.target / 2)
             step = 1 / self.lead.report().L
-            self.iterate.offer(self.assumptions.seek_better_point(y, gain, step))
+            self.iterate.offer(seek_better_point(self.evaluator, y, gain, step))
             if self.proof.certifier.unpenalised:
-                self.assumptions.probe_far_away(y, self.iterate.scale)
+                probe_far_away(self.evaluator, y, self.iterate.scale)
             self.review(y)
         self.measure_kinks()
         return self.proof.suffices

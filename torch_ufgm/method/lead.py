@@ -15,6 +15,7 @@ from torch import Tensor
 from .context import Context
 from .iterate import Iterate
 from .notices import UNBOUNDED
+from .oracle.convexity_probes import probe_prox_path
 from .oracle.point import Point
 from .saved import Record, Saved
 from .steps.base import Reason, Report, Step, StepResult, Task, Workspace
@@ -125,7 +126,7 @@ class Lead(Saved):
         """
         y, report = self.iterate.y, self.report()
         if self.evaluator.memory and not (report.smooth and report.tangent):
-            self.iterate.offer(self.assumptions.probe(y, doubt, 1 / report.L))
+            self.iterate.offer(probe_prox_path(self.evaluator, y, doubt, 1 / report.L))
             if y.objective - self.iterate.y.objective > doubt:
                 self.evaluator.drop_cuts()
                 self.evaluator.reset_roughness()

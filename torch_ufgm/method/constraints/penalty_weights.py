@@ -1,4 +1,10 @@
-"""The exact-penalty weights of the constraints. They follow the multipliers, if a step has any."""
+"""Adjusts the weights of the exact penalty on violated constraints.
+
+F is the loss plus Σ weightᵢ · violationᵢ over the rows of the constraints. By the theory of exact
+penalties, F has the constrained minimum once every weight exceeds its row's multiplier. Much larger
+weights make F needlessly steep. So the weights follow the multipliers while the leading step
+estimates those. Otherwise they rise whenever a violation persists.
+"""
 
 from __future__ import annotations
 
@@ -11,87 +17,129 @@ from ..oracle.point import Point
 from ..saved import Saved, keys
 from ..tolerances import IN_NOISE
 
-MARGIN = 4  # a weight is set to this many times its multiplier,
-TOO_HIGH = 64  # and all are set anew once each is this many times its multiplier
-RISE = 8  # with no multipliers to follow, they rise by this factor
-STUCK = 100  # while the penalty is this many times the accuracy that was reached,
-RUNAWAY = 4  # or the violation this many times the largest so far
-MOST_INSISTED = 6  # times that they rise twice over, where the run would give up
+# A weight that follows its multiplier is set to this many times that. Raising it makes changes of
+# the weights rarer, and F steeper.
+MARGIN = 4
+
+# The weights may fall once every one is over this many times its multiplier. That drops the cuts,
+# so raising it keeps the cuts longer, with a steeper F.
+TOO_HIGH = 64
+
+# With no multipliers to follow, the weights of a violated constraint rise by this factor. Raising
+# it takes fewer rises, and overshoots further.
+RISE = 8
+
+# The weights rise if the penalty is over this many times the accuracy that the steps have reached.
+# Raising it waits longer for the steps to remove a violation.
+PERSISTENT_PENALTY = 100
+
+# They also rise if the distance to the feasible set is this many times the largest at an earlier
+# rise. Raising it lets the iterates stray further.
+RUNAWAY = 4
+
+# How often the weights may rise, by the square of RISE, in a run that would otherwise give up.
+# Raising it spends more calls on constraints that cannot be met.
+MOST_LAST_RESORTS = 6
+
+# The weights stop rising once the penalty is the largest float to this power, so that its square
+# stays finite. Raising it allows higher weights, nearer to overflow.
+OVERFLOW_POWER = 0.4
 
 
 class PenaltyWeights(Saved):
-    SECTION, KEYS = "prices", keys("stale record insisted")
+    """Decides when the weights change. The evaluator's ``ConstraintRows`` hold them."""
+
+    SECTION = "prices"
+    KEYS = keys("stale", record="largest_distance", insisted="last_resorts")
 
     def __init__(self, lead: Lead) -> None:
-        self.lead, self.iterate, self.evaluator = lead, lead.iterate, lead.evaluator
+        self.lead = lead
+        self.iterate = lead.iterate
+        self.evaluator = lead.evaluator
+        self.allowances = lead.context.allowances
         self.stale = False  # the iterates have not been evaluated at the present weights
-        self.insisted = 0
-        self.record = self.evaluator.constraints.length  # the largest distance at a rise
+        self.last_resorts = 0  # rises in a run that would have given up
+        self.largest_distance = self.evaluator.constraints.length  # from feasibility, at any rise
 
     def adjust(self) -> bool:
-        """Change the weights if that is due; whether F has changed by it."""
+        """Change the weights if that is due. Returns whether F has changed."""
         if self.evaluator.constrained and not self.stale:
-            report = self.lead.report()
-            point, multiplier_ratio = report.point, report.point.terms.multiplier_ratio
-            if report.tangent and report.tangent.mode is not Mode.PLAIN:
-                if multiplier_ratio > 1 or 0 < multiplier_ratio < 1 / TOO_HIGH:
-                    self._follow(point, lower=multiplier_ratio <= 1)
-            elif self._too_low(point, report.accuracy):
-                self._raise(point, RISE)
-        if changed := self.stale:
-            self.lead.resume_reweighted(self.evaluator.value(self.iterate.y.x, remember=True))
-            self.stale = False
-        return changed
+            self._change_if_due()
+        if not self.stale:
+            return False
+        self.lead.resume_reweighted(self.evaluator.value(self.iterate.y.x, remember=True))
+        self.stale = False
+        return True
 
     def require_reevaluation(self) -> None:
         """Have the next ``adjust`` evaluate the iterates again, if there are constraints."""
         self.stale = self.evaluator.constrained
 
     def raise_as_last_resort(self) -> bool:
-        """The run would give up with a constraint missed. Whether higher weights get a try."""
+        """Raise the weights of a run that would give up infeasible. Returns whether they rose."""
         y = self.iterate.y
-        if self.iterate.feasible or self.insisted >= MOST_INSISTED or not self._in_range(y):
+        if self.iterate.feasible or self.last_resorts >= MOST_LAST_RESORTS or not self._in_range(y):
             return False
-        self.insisted += 1
+        self.last_resorts += 1
         self._raise(y, RISE**2)
         return True
 
-    def _in_range(self, point: Point) -> bool:
-        """Whether the penalty is above its rounding, and far from overflow once it is squared."""
-        noise = self.lead.context.allowances.of_value(point)
-        return IN_NOISE * noise < point.terms.penalty < self.iterate.finfo.max**0.4
+    def _change_if_due(self) -> None:
+        report = self.lead.report()
+        point = report.point
+        has_multipliers = report.tangent and report.tangent.mode is not Mode.PLAIN
+        if not has_multipliers:
+            if self._too_low(point, report.accuracy):
+                self._raise(point, RISE)
+        elif point.terms.multiplier_ratio > 1:
+            self._follow_multipliers(point, may_fall=False)
+        elif 0 < point.terms.multiplier_ratio < 1 / TOO_HIGH:
+            self._follow_multipliers(point, may_fall=True)
 
-    def _follow(self, point: Point, lower: bool) -> None:
-        """Set each weight to ``MARGIN`` times its multiplier. Only with ``lower`` may any fall."""
+    def _follow_multipliers(self, point: Point, may_fall: bool) -> None:
+        """Set each weight to ``MARGIN`` times its multiplier at the point."""
         rows = self.evaluator.constraints
         assert point.duals is not None
-        duals = dict(enumerate(rows.split(point.duals.abs() / self.evaluator.call.factor)))
-        norms = {index: rows.norm(index, dual) for index, dual in duals.items()}
+        duals = rows.split(point.duals.abs() / self.evaluator.call.factor)
+        norms = [rows.norm(index, dual) for index, dual in enumerate(duals)]
         # A row that is slack at this point gets the weight of a typical active one.
-        slopes = flat_concat([duals[index] * norms[index] for index in duals])
-        typical = slopes.masked_fill(slopes == 0, torch.nan).nanmedian().nan_to_num(rows.slope)
+        slopes = flat_concat([dual * norm for dual, norm in zip(duals, norms, strict=True)])
+        active_slopes = slopes.masked_fill(slopes == 0, torch.nan)
+        typical_slope = active_slopes.nanmedian().nan_to_num(rows.slope)
         self.stale = True
-        for index, dual in duals.items():
-            weight = MARGIN * dual.maximum(typical / norms[index])
-            if not lower:
+        for index, dual in enumerate(duals):
+            weight = MARGIN * dual.maximum(typical_slope / norms[index])
+            if not may_fall:
                 weight = weight.maximum(rows.penalty_weight(index, dual))
             rows.set_penalty_weight(index, weight)
-        if lower:  # the cuts need not be below the new F
+        if may_fall:  # the cuts need not be below the new F
             self.evaluator.drop_cuts()
 
     def _too_low(self, point: Point, accuracy: float) -> bool:
-        """With high enough weights, the penalty at a point is at most twice the point's gap."""
-        summary, noise = point.terms, self.lead.context.allowances.of_value(point)
-        met = summary.violation <= self.iterate.options.max_violation
-        if not self._in_range(point) or (met and summary.penalty <= self.iterate.target):
+        """Whether the violation at the point shows that the weights are too low.
+
+        With high enough weights, the penalty at a point is at most twice the point's gap.
+        """
+        terms = point.terms
+        is_met = terms.violation <= self.iterate.options.max_violation
+        if not self._in_range(point) or (is_met and terms.penalty <= self.iterate.target):
             return False
-        stays = summary.penalty > STUCK * accuracy or accuracy <= noise
-        return stays or summary.distance > RUNAWAY * self.record
+        persists = terms.penalty > PERSISTENT_PENALTY * accuracy
+        steps_are_done = accuracy <= self.allowances.of_value(point)
+        runs_away = terms.distance > RUNAWAY * self.largest_distance
+        return persists or steps_are_done or runs_away
+
+    def _in_range(self, point: Point) -> bool:
+        """Whether the penalty is above its rounding, and far from overflow once it is squared."""
+        least = IN_NOISE * self.allowances.of_value(point)
+        return least < point.terms.penalty < self.iterate.finfo.max**OVERFLOW_POWER
 
     def _raise(self, point: Point, factor: float) -> None:
+        """Multiply the weights of each constraint that the point violates. It takes one call."""
         rows = self.evaluator.constraints
         self.evaluator.value(point.x)
-        self.stale, self.record = True, max(self.record, point.terms.distance)
+        self.stale = True
+        self.largest_distance = max(self.largest_distance, point.terms.distance)
         for index, values in self.evaluator.call.constraint_values.items():
             weight = rows.penalty_weight(index, values.excess)
             is_met = values.violations.amax() == 0

@@ -1,12 +1,18 @@
-"""The units of a constrained problem, measured by a few calls around its start.
+"""Measures the units of a constrained problem, by a few calls around its start.
 
-Along a random move, a row changes in proportion to the length of its gradient. That turns its
-violation into a distance, and the objective's change over such a distance into a multiplier.
+Along a random move d in n dimensions, a row r of a constraint changes in proportion to the length
+of its gradient, which is called its norm:
+
+    mean of (Δr)² = ‖∇r‖² ‖d‖² / n.
+
+A violation over its row's norm is a distance. The objective's slope over that norm is a first guess
+at the row's multiplier, and becomes its first penalty weight.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,145 +21,235 @@ from ...tensors.arrays import flat_concat
 from ...tensors.pseudorandom import scattered
 from ..context import Context
 from ..notices import Notice
-from ..oracle.constraint_rows import ConstraintValues
+from ..oracle.constraint_rows import ConstraintSample, ConstraintValues
+from ..oracle.evaluator import Evaluator
 from ..oracle.point import Point
 from ..tolerances import IN_NOISE
 
-AS_GOOD_AS_ZERO = 0.4  # a power of the least float. A prox of zero may be left that far off it
+# A start counts as zero if its length is below the least float to this power, as a prox may leave
+# zero that far off. Raising it lets a shorter start set the problem's scale.
+ZERO_POWER = 0.4
+
+# The probes from which the norms are estimated. Raising it makes them more exact, at a call each.
 PROBES = 6
-GLANCE = 1 / 8  # of the distance to go: the probes' length
-RESIZES = 4  # of that length, while it is off by more than
-MISJUDGED = 64  # this factor
-ALIKE = 3  # so few probes cannot tell apart rows within this factor of their constraint's median
-CURVED = 1e-3  # an affine row changes by the same amount in opposite ways, to this share
+
+# How many of those are repeated while the probes' length is being found. Raising it makes each
+# resizing more reliable, and dearer.
+PILOT_PROBES = 2
+
+# A probe's length, as a share of the distance that x probably has to go. Raising it lets curvature
+# count for more in the norms, and rounding for less.
+PROBE_SHARE = 1 / 8
+
+# The probes are resized if the distance that they find differs by this factor from the one that
+# they assumed. Raising it saves calls, and accepts norms from a less fitting scale.
+MISJUDGED = 64
+
+# The most resizings. Raising it copes with a scale that is further from x's length, or from 1.
+MOST_RESIZES = 4
+
+# Rows whose norms are within this factor of their constraint's median all get the median, as so few
+# probes cannot tell them apart. Raising it gives more rows the same scale.
+ALIKE = 3
+
+# An equality counts as curved if its second difference along a probe exceeds this share of its
+# change. Raising it lets more curved equalities pass as affine.
+CURVED_SHARE = 1e-3
+
+# That test trusts a row's terms to the machine epsilon to this power. Raising it detects weaker
+# curvature, and may mistake rounding for it.
+CURVED_ROUNDING_POWER = 2 / 3
 
 
 def measure_units(context: Context, y: Point) -> Point:
-    """Set the rows' scales and first penalty weights. Returns the first call y, repeated."""
-    evaluator, space = context.evaluator, context.evaluator.space
+    """Set the rows' norms and first penalty weights. ``y`` must come from the last closure call.
+
+    Returns the point y evaluated again, with those weights.
+    """
+    evaluator = context.evaluator
     rows = evaluator.constraints
-    x, start = y.x, evaluator.call.constraint_values
-    (size,) = evaluator.lengths(x)
-    size *= size > torch.finfo(x.dtype).tiny ** AS_GOOD_AS_ZERO
-    length = size or 1.0
-
-    def probe(seed: int, way: float = 1.0) -> tuple[Point, dict[int, ConstraintValues]]:
-        move = scattered(x, seed) * (way * GLANCE * length / math.sqrt(space.size))
-        return evaluator.value(space.start(x + move)), evaluator.call.constraint_values
-
-    probes = [probe(0), probe(1)]
-    for _ in range(RESIZES):
-        rows.set_norms(_norms(context, y, start, probes))
-        finite = all(math.inf > point.F for point, _ in probes)
-        wanted = (
-            _distance_to_go(context, start, size, length, max(length * MISJUDGED**2, 1.0))
-            if finite
-            else length / MISJUDGED**2
-        )
-        if length / MISJUDGED < wanted < length * MISJUDGED:
-            break
-        length = wanted
-        probes = [probe(0), probe(1)]
-    probes += [probe(seed) for seed in range(2, PROBES)]
-    probes = [each for each in probes if math.inf > each[0].F]
-    rows.set_norms(_norms(context, y, start, probes))
-    if probes and _curved(context, y, start, probes[0]):
+    survey = _Survey(evaluator, y)
+    probes = survey.probes()
+    rows.set_norms(survey.norms(probes))
+    if probes and survey.has_curved_equality(probes[0]):
         context.assumptions.give_up_convexity(Notice.CURVED_EQUALITY)
-    moved = evaluator.lengths(x, *(point.x - x for point, _ in probes))[1:]
-    changes = [
-        abs(point.reported - y.reported) / distance
-        for (point, _), distance in zip(probes, moved, strict=True)
-        if distance
-    ]
-    distance = _distance_to_go(context, start, size, size or 1.0, 0.0)
-    rows.set_norms(_completed_norms(context, start, distance))
-    rows.set_units(length=distance, slope=max([y.gradient_norm, *changes]) or 1.0)
-    return evaluator.value(x, remember=True)
+    slope = survey.objective_slope(probes)
+    distance = survey.distance_to_go(assumed=survey.size or 1.0, if_unmoved=0.0)
+    rows.set_norms(survey.completed_norms(distance))
+    rows.set_units(length=distance, slope=slope)
+    return evaluator.value(y.x, remember=True)
 
 
-def _norms(
-    context: Context,
-    y: Point,
-    start: dict[int, ConstraintValues],
-    probes: list[tuple[Point, dict[int, ConstraintValues]]],
-) -> dict[int, Tensor]:
-    """NaN for a constraint of which no row has changed."""
-    evaluator, count = context.evaluator, len(probes)
-    # Between two probes a row's curvature cancels. From the start, it shows where no slope does.
-    pairs = [((y, start), probe, 1.0) for probe in probes]
-    pairs += [(probes[k - 1], probes[k], evaluator.space.size) for k in range(count) if count > 1]
-    apart = evaluator.lengths(*(a[0].x - b[0].x for a, b, _ in pairs)) if pairs else []
-    norms = {}
-    for index, seen in start.items():
-        squares = torch.zeros_like(seen.excess)
-        rounding = IN_NOISE * evaluator.oracle.precision * _magnitude(context, index, seen)
-        for ((_, a), (_, b), weight), distance in zip(pairs, apart, strict=True):
-            if distance and all(
-                index in c and c[index].excess.shape == squares.shape for c in (a, b)
-            ):
-                change = (a[index].excess - b[index].excess).nan_to_num(0.0, 0.0, 0.0)
+class _Pair(NamedTuple):
+    """Two calls whose difference estimates the rows' norms."""
+
+    first: ConstraintSample
+    second: ConstraintSample
+    weight: float  # of its squared slopes in the estimate
+
+
+class _Survey:
+    """The calls around one start, and the estimates that follow from them."""
+
+    def __init__(self, evaluator: Evaluator, y: Point) -> None:
+        self.evaluator = evaluator
+        self.rows = evaluator.constraints
+        self.start = ConstraintSample(y, evaluator.call.constraint_values)
+        (length,) = evaluator.lengths(y.x)
+        is_zero = length <= torch.finfo(y.x.dtype).tiny ** ZERO_POWER
+        self.size = 0.0 if is_zero else length  # of the start
+
+    def probes(self) -> list[ConstraintSample]:
+        """Find a fitting length, probe at that length, and return the probes that were finite."""
+        distance = self.size or 1.0
+        probes = [self._probe(seed, distance) for seed in range(PILOT_PROBES)]
+        for _ in range(MOST_RESIZES):
+            self.rows.set_norms(self.norms(probes))
+            if all(math.inf > probe.point.F for probe in probes):
+                found = self.distance_to_go(distance, if_unmoved=max(distance * MISJUDGED**2, 1.0))
+            else:
+                found = distance / MISJUDGED**2
+            if distance / MISJUDGED < found < distance * MISJUDGED:
+                break
+            distance = found
+            probes = [self._probe(seed, distance) for seed in range(PILOT_PROBES)]
+        probes += [self._probe(seed, distance) for seed in range(PILOT_PROBES, PROBES)]
+        return [probe for probe in probes if math.inf > probe.point.F]
+
+    def _probe(self, seed: int, distance: float) -> ConstraintSample:
+        space = self.evaluator.space
+        x = self.start.point.x
+        move = scattered(x, seed) * (PROBE_SHARE * distance / math.sqrt(space.size))
+        return self._sample(space.start(x + move))
+
+    def _sample(self, x: Tensor) -> ConstraintSample:
+        point = self.evaluator.value(x)
+        return ConstraintSample(point, self.evaluator.call.constraint_values)
+
+    def norms(self, probes: list[ConstraintSample]) -> dict[int, Tensor]:
+        """The norms of each constraint's rows; NaN for a constraint of which no row has changed."""
+        pairs = self._pairs(probes)
+        moves = [pair.first.point.x - pair.second.point.x for pair in pairs]
+        distances = self.evaluator.lengths(*moves) if moves else []
+        norms = {}
+        for index in self.start.constraints:
+            squares = self._squared_norms(index, pairs, distances)
+            norm = squares.sqrt().masked_fill(squares == 0, math.nan)
+            median = norm.nanmedian()
+            stands_out = (norm > ALIKE * median) | (ALIKE * norm < median)
+            norms[index] = norm.where(stands_out, median)
+        return norms
+
+    def _pairs(self, probes: list[ConstraintSample]) -> list[_Pair]:
+        """Each probe with the start, and with the probe before it.
+
+        Between two probes a row's curvature cancels, so those pairs measure its gradient. The pairs
+        with the start count for little, but show the curvature of a row that has no gradient there.
+        """
+        count = len(probes)
+        pairs = [_Pair(self.start, probe, 1 / count) for probe in probes]
+        if count > 1:
+            weight = self.evaluator.space.size / count
+            pairs += [_Pair(probes[k - 1], probes[k], weight) for k in range(count)]
+        return pairs
+
+    def _squared_norms(self, index: int, pairs: list[_Pair], distances: list[float]) -> Tensor:
+        """The weighted sum of one constraint's squared slopes. A change within rounding is zero."""
+        squares = torch.zeros_like(self.start.constraints[index].excess)
+        rounding = IN_NOISE * self.evaluator.oracle.precision * self._magnitude(index)
+        for pair, distance in zip(pairs, distances, strict=True):
+            first = pair.first.constraints.get(index)
+            second = pair.second.constraints.get(index)
+            if not (distance and first and second):
+                continue
+            if first.excess.shape == second.excess.shape == squares.shape:
+                change = (first.excess - second.excess).nan_to_num(0.0, 0.0, 0.0)
                 slope = change.where(change.abs() > rounding, 0.0) / distance
-                squares += slope.square() * (weight / count)
-        norm = squares.sqrt().masked_fill(squares == 0, math.nan)
-        median = norm.nanmedian()
-        norms[index] = norm.where((norm > ALIKE * median) | (ALIKE * norm < median), median)
-    return norms
+                squares += slope.square() * pair.weight
+        return squares
+
+    def completed_norms(self, distance: float) -> dict[int, Tensor]:
+        """The norms in force, with a guess for any constraint that is constant on Ψ's domain."""
+        norms = {}
+        for index in self.start.constraints:
+            guess = self._magnitude(index).nan_to_num(posinf=0.0).mean() / distance
+            norm = self.rows.norms[index]
+            norms[index] = norm.where(~norm.isnan(), guess.where(guess > 0, 1.0))
+        return norms
+
+    def _magnitude(self, index: int) -> Tensor:
+        """The size of the terms of each row at the start: its excess, and its bound."""
+        excess = self.start.constraints[index].excess
+        bound = torch.as_tensor(self.rows.bounds.get(index, 0.0)).detach()
+        if bound.ndim:
+            bound = bound.to(excess)
+        return excess.abs() + bound.abs()
+
+    def objective_slope(self, probes: list[ConstraintSample]) -> float:
+        """The objective's largest slope, at the start or on the way to a probe; 1 if it is flat."""
+        y = self.start.point
+        moves = [probe.point.x - y.x for probe in probes]
+        distances = self.evaluator.lengths(*moves) if moves else []
+        slopes = [
+            abs(probe.point.reported - y.reported) / distance
+            for probe, distance in zip(probes, distances, strict=True)
+            if distance
+        ]
+        return max([y.gradient_norm, *slopes]) or 1.0
+
+    def distance_to_go(self, assumed: float, if_unmoved: float) -> float:
+        """How far x probably has to move, by the norms in force.
+
+        That is the distance to the feasible set, but at least the start's size. If both are zero it
+        is the distance to the nearest bound, and failing that the ``assumed`` one. A violated row
+        that no probe has changed may have lost its change to rounding. If there is no other
+        violation, the distance is then at least ``if_unmoved``.
+        """
+        oracle = self.evaluator.oracle
+        norms = self.rows.norms
+        start = self.start.constraints
+        to_meet = flat_concat([each.violations / norms[index] for index, each in start.items()])
+        to_bound = flat_concat([each.excess.abs() / norms[index] for index, each in start.items()])
+        is_violated = flat_concat([each.violations for each in start.values()]) > 0
+        # A bound that should be zero is often left at the rounding of the others.
+        furthest_bound = to_bound.nan_to_num(0.0).amax().clamp_max(assumed)
+        rounding = math.sqrt(oracle.precision) * furthest_bound
+        own_to_feasible = to_meet.where(to_meet > rounding, 0.0).norm()
+        own_to_nearest = to_bound.where(to_bound > rounding, math.inf).amin().nan_to_num(0, 0)
+        own_has_unmoved = (to_meet.isnan() & is_violated).any().to(to_bound)
+        largest = oracle.largest(torch.stack([own_to_feasible, own_to_nearest, own_has_unmoved]))
+        to_feasible, to_nearest, has_unmoved = self.evaluator.numbers(largest)
+        if has_unmoved and not to_feasible:
+            to_feasible = if_unmoved
+        return max(self.size, to_feasible) or to_nearest or assumed
+
+    def has_curved_equality(self, probe: ConstraintSample) -> bool:
+        """Whether an equality's value halfway to the probe is off the mean of those at the ends."""
+        oracle = self.evaluator.oracle
+        indices = [index for index, values in self.start.constraints.items() if values.equality]
+        if not indices:
+            return False
+        halfway = self._sample(self.start.point.x.lerp(probe.point.x, 0.5))
+        if math.inf == halfway.point.F:
+            return False
+        (probe_length,) = self.evaluator.lengths(probe.point.x)
+        norms = flat_concat([self.rows.norms[index] for index in indices])
+        first = _excess_of(indices, self.start.constraints, default=norms)
+        middle = _excess_of(indices, halfway.constraints, default=norms)
+        last = _excess_of(indices, probe.constraints, default=norms)
+        if not first.shape == middle.shape == last.shape:
+            return False
+        rounding = oracle.precision**CURVED_ROUNDING_POWER * (first.abs() + norms * probe_length)
+        allowed = CURVED_SHARE * (first - last).abs() + rounding
+        is_curved = ((first + last - 2 * middle).abs() > allowed).any()
+        (on_any_rank,) = self.evaluator.numbers(oracle.largest(is_curved.to(first)))
+        return bool(on_any_rank)
 
 
-def _completed_norms(
-    context: Context, start: dict[int, ConstraintValues], length: float
-) -> dict[int, Tensor]:
-    """The norms, with a guess for any constraint that is constant on the hooks' domain."""
-    norms = {}
-    for index, values in start.items():
-        guess = _magnitude(context, index, values).nan_to_num(posinf=0.0).mean() / length
-        norm = context.evaluator.constraints.norms[index]
-        norms[index] = norm.where(~norm.isnan(), guess.where(guess > 0, 1.0))
-    return norms
-
-
-def _magnitude(context: Context, index: int, seen: ConstraintValues) -> Tensor:
-    bound = torch.as_tensor(context.evaluator.constraints.bounds.get(index, 0.0)).detach()
-    return seen.excess.abs() + (bound.to(seen.excess) if bound.ndim else bound).abs()
-
-
-def _distance_to_go(
-    context: Context, start: dict[int, ConstraintValues], size: float, length: float, further: float
-) -> float:
-    """To the feasible set, but at least x's own ``size``. Failing both, to the nearest bound."""
-    evaluator, norms = context.evaluator, context.evaluator.constraints.norms
-    violations = flat_concat([seen.violations / norms[index] for index, seen in start.items()])
-    room = flat_concat([seen.excess.abs() / norms[index] for index, seen in start.items()])
-    violated = flat_concat([seen.violations for seen in start.values()]) > 0
-    unmoved = (violations.isnan() & violated).any().to(room)
-    # A bound that should be zero is often left at the rounding of the others.
-    blur = math.sqrt(evaluator.oracle.precision) * room.nan_to_num(0.0).amax().clamp_max(length)
-    nearest = room.where(room > blur, math.inf).amin().nan_to_num(0, 0)
-    numbers = torch.stack([violations.where(violations > blur, 0.0).norm(), nearest, unmoved])
-    far, near, lost = evaluator.numbers(evaluator.oracle.largest(numbers))
-    # A violated row that did not change may have lost its change to rounding: look `further`.
-    return max(size, far, further if lost and not far else 0.0) or near or length
-
-
-def _curved(
-    context: Context,
-    y: Point,
-    start: dict[int, ConstraintValues],
-    probe: tuple[Point, dict[int, ConstraintValues]],
-) -> bool:
-    """Whether an equality's value halfway to the probe is off the mean of those at the ends."""
-    evaluator, (point, end) = context.evaluator, probe
-    if not (indices := [index for index, seen in start.items() if seen.equality]):
-        return False
-    if math.inf == evaluator.value(y.x.lerp(point.x, 0.5)).F:
-        return False
-    rows, (size,) = evaluator.constraints, evaluator.lengths(point.x)
-    a, b, c, norm = (
-        flat_concat([each[index].excess if each else rows.norms[index] for index in indices])
-        for each in (start, evaluator.call.constraint_values, end, None)
-    )
-    if not a.shape == b.shape == c.shape:
-        return False
-    rounding = evaluator.oracle.precision ** (2 / 3) * (a.abs() + norm * size)
-    bent = ((a + c - 2 * b).abs() > CURVED * (a - c).abs() + rounding).any()
-    return bool(evaluator.numbers(evaluator.oracle.largest(bent.to(a)))[0])
+def _excess_of(
+    indices: list[int], constraints: dict[int, ConstraintValues], default: Tensor
+) -> Tensor:
+    """The excess of these constraints in one call, or ``default`` if that call named none."""
+    if not constraints:
+        return default
+    return flat_concat([constraints[index].excess for index in indices])

@@ -1,1 +1,1 @@
-"""Is the run over, and how close did it probably get?"""
+"""Decides when a run is over, and estimates how close it got if nothing proves that."""

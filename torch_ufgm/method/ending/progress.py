@@ -1,109 +1,160 @@
-"""When a run without a sufficient certificate should end, and how close it probably got."""
+"""Tracks a run's gains, to tell when one without a sufficient proof has stalled.
+
+A gain is a fall of the objective by more than ``MINOR`` times the target and more than the noise,
+or a marked fall of the proved gap. Time is counted in closure calls. A run has stalled once
+
+    calls since the last gain > patience(calls up to that gain).
+
+The rule is a heuristic. ``docs/method.md`` tabulates the patience under "Giving up".
+"""
 
 from __future__ import annotations
 
-import bisect
 import math
-from dataclasses import dataclass, field
 
-from ..saved import Saved, keys
+from ..saved import Record, Saved, keys, restore_attributes, values_by_key
 from ..tolerances import MINOR
+from .history import MOST_GAINS_LEFT, History
 
-MARKED_NARROWING = 0.9  # of the gap
-SLOW_AIM = 6  # until the method has aimed well past the target, it waits this many times longer
-RETRY_AFTER = 2 / 3  # of the patience: the rest is for a fresh start
-# The gains of the last such share of the run are set against those of the one before.
-WINDOWS = 1 / 6, 1 / 3
-SLOWING = 2  # gains seldom shrink geometrically for long, so their sum is taken this many times,
-MOST_LEFT = 9  # but as at most this many of the last. A stalled run then puts it within the target
-HISTORY_SPACING = 64  # records thin out to one in this share of the run's length
+# The proved gap must fall below this share of its value at the last gain to count as another.
+# Raising it lets a slowly improving bound keep a run going.
+GAP_SHARE = 0.9
+
+# The least patience, in calls, on a smooth F with no proof. Raising it ends short runs later.
+SMOOTH_PATIENCE = 9
+
+# That patience grows by the calls up to the last gain, divided by this. Raising it ends long runs
+# sooner.
+SMOOTH_PATIENCE_DIVISOR = 5
+
+# The least patience, in calls, where F is nonsmooth or a proof is possible, but not both. Raising
+# it ends short runs later.
+LEAST_PATIENCE = 50
+
+# The least patience, in calls, where F is nonsmooth and a proof is possible. Raising it gives the
+# cuts of a short run longer to yield one.
+LEAST_NONSMOOTH_PROOF_PATIENCE = 100
+
+# Until the steps work at an accuracy well below the target, the patience is multiplied by this.
+# Raising it makes a false stall rarer, and a true one dearer.
+COARSE_ACCURACY_FACTOR = 6
+
+# After this share of the patience, the run starts afresh from y for the rest. Raising it leaves
+# the fresh start fewer calls.
+RETRY_SHARE = 2 / 3
+
+# If Ψ has no value, a finer accuracy counts as a gain until it is the target divided by this.
+# Raising it makes such runs work to a finer accuracy.
+FINEST_ACCURACY_DIVISOR = 1e3
 
 
 def patience(calls: int, smooth: bool, provable: bool, bounded: bool) -> float:
-    """The calls to wait for another gain, after ``calls`` to the last one."""
-    if provable:  # a proof is worth doubling the calls for
-        return max(50 if smooth else 100, calls // 2 if bounded else calls)
-    # On a smooth F gains come at every step. Cuts gain by fits, after many calls without.
-    return 9 + calls / 5 if smooth else max(50, calls // 2)
+    """The calls to wait for another gain, after ``calls`` up to the last one.
+
+    ``provable`` says that a proof is possible, and ``bounded`` that there is a lower bound already.
+    """
+    if provable:  # a first bound is worth doubling the calls for
+        least = LEAST_PATIENCE if smooth else LEAST_NONSMOOTH_PROOF_PATIENCE
+        return max(least, calls // 2 if bounded else calls)
+    if smooth:  # gains come at every step
+        return SMOOTH_PATIENCE + calls / SMOOTH_PATIENCE_DIVISOR
+    return max(LEAST_PATIENCE, calls // 2)  # cuts gain rarely, after many calls without a gain
 
 
-@dataclass
 class Progress(Saved):
-    """The last marked gain in the objective or the gap, timed in closure calls."""
+    """The last gain in the objective or the gap, and the last fresh start."""
 
     SECTION = "progress"
     KEYS = keys(
-        "begun marked first objective gap aim retried retried_at history", promised="predicted"
+        "objective gap retried_at",
+        marked="gained_at",
+        aim="accuracy",
+        promised="predicted",
+        retried="objective_at_retry",
     )
+    HISTORY_KEYS = keys("begun first", history="entries")
 
-    begun: int
-    marked: int
-    first: float  # the objective at the start
-    objective: float = math.inf
-    gap: float = math.inf
-    aim: float = math.inf  # the least accuracy that the method has aimed at since that gain
-    predicted: float = math.inf  # by a quasi-Newton step
-    retried: float = math.inf  # the objective at the last fresh start
-    retried_at: int = 0
-    history: list[list[float]] = field(default_factory=list)  # of calls and objective
+    def __init__(self, calls: int, objective: float) -> None:
+        self.history = History(calls, objective)
+        self.gained_at = calls  # the count of calls from which the wait is measured
+        self.objective = math.inf  # at its last gain
+        self.gap = math.inf  # the proved one, at the last gain in it or in the objective
+        self.accuracy = math.inf  # the finest that steps have worked at since the objective's gain
+        self.predicted = math.inf  # a step's predicted decrease, when that last fell markedly
+        self.retried_at = 0  # the count of calls at the last fresh start, or 0 if there was none
+        self.objective_at_retry = math.inf
 
     def note(
-        self, calls: int, objective: float, gap: float, aim: float, target: float, noise: float
+        self, calls: int, objective: float, gap: float, accuracy: float, target: float, noise: float
     ) -> None:
-        if math.isnan(objective):  # with no objective to watch, the aim stands in for the gap
-            gained = aim > max(target, 2 * noise) or self.aim > aim > target / 1e3
+        """Take note of an iteration, whose step worked at this ``accuracy``."""
+        if math.isnan(objective):  # Ψ has no value, so the accuracy stands in for the gap
+            is_coarse = accuracy > max(target, 2 * noise)
+            is_improving = self.accuracy > accuracy > target / FINEST_ACCURACY_DIVISOR
+            has_gained = is_coarse or is_improving
         else:
-            gained = self.objective - objective > max(MINOR * target, noise)
-        if gained:
-            self.objective, self.aim = objective, aim
-        if gained or gap < MARKED_NARROWING * self.gap - noise:
-            self.marked, self.gap = calls, gap
-        self.aim = min(self.aim, aim)
-        if not self.history or calls - self.history[-1][0] > (calls - self.begun) / HISTORY_SPACING:
-            self.history.append([calls, min(objective, self.objective)])
+            has_gained = self.objective - objective > max(MINOR * target, noise)
+        if has_gained:
+            self.objective = objective
+            self.accuracy = accuracy
+        if has_gained or gap < GAP_SHARE * self.gap - noise:
+            self.gained_at = calls
+            self.gap = gap
+        self.accuracy = min(self.accuracy, accuracy)
+        self.history.note(calls, min(objective, self.objective))
 
-    def note_aim(self, calls: int, predicted: float) -> None:
-        """A fall of the search's aim is progress where a proof or y itself can lag behind it."""
+    def note_prediction(self, calls: int, predicted: float) -> None:
+        """Count a marked fall of a step's predicted decrease as a gain, as y or a proof may lag."""
         if predicted < MINOR * self.predicted:
-            self.marked, self.predicted = calls, predicted
+            self.gained_at = calls
+            self.predicted = predicted
 
-    def mark(self, calls: int) -> None:
+    def restart_wait(self, calls: int) -> None:
         """Start the wait for the next gain anew."""
-        self.marked = calls
+        self.gained_at = calls
 
     def exclude_calls(self, count: int) -> None:
         """Leave so many calls out of the wait for the next gain."""
-        self.marked += count
+        self.gained_at += count
 
     def note_retry(self, calls: int) -> None:
-        self.retried = self.objective
+        """The run starts afresh from y."""
+        self.objective_at_retry = self.objective
         self.retried_at = calls
 
-    def discard_aim(self) -> None:
-        """The accuracy that the method aimed at says nothing about the gap."""
-        self.aim = math.inf
+    def discard_accuracy(self) -> None:
+        """The accuracy that the steps worked at says nothing about the gap."""
+        self.accuracy = math.inf
+
+    def retry_was_in_vain(self, target: float) -> bool:
+        """Whether there was a fresh start, and it has gained no more than the target."""
+        return self.retried_at > 0 and self.objective_at_retry - self.objective <= target
 
     def wants_retry(self, calls: int, wait: float, target: float) -> bool:
-        fresh = not self.retried_at or self.retried - self.objective > target
-        return fresh and calls - self.marked > RETRY_AFTER * wait
+        """Whether a fresh start is due: the first, or another after one that gained the target."""
+        may_help = not self.retried_at or self.objective_at_retry - self.objective > target
+        return may_help and calls - self.gained_at > RETRY_SHARE * wait
 
-    def has_stalled(self, calls: int, wait: float, aim: float, target: float, noise: float) -> bool:
-        past = aim <= max(MINOR * target, 2 * noise)
-        return calls - self.marked > (wait if past else SLOW_AIM * wait)
+    def has_stalled(
+        self, calls: int, wait: float, accuracy: float, target: float, noise: float
+    ) -> bool:
+        """Whether the ``wait`` for a gain is over. It is longer while the accuracy is coarse."""
+        is_fine = accuracy <= max(MINOR * target, 2 * noise)
+        if not is_fine:
+            wait *= COARSE_ACCURACY_FACTOR
+        return calls - self.gained_at > wait
 
     def estimate(self, calls: int, objective: float, stalled: bool) -> float:
-        """What is left to gain, if the gains go on shrinking as they have lately."""
-        spans = (max((calls - self.begun) * share, 1) for share in WINDOWS)
-        left = max(self._extrapolated(calls, objective, span) for span in spans)
-        if stalled:  # a window may reach back past the last marked gain, into a fast descent
-            left = min(left, MOST_LEFT * (self.objective - objective))
-        return max(self.aim, left)
+        """A guess at the gap: the extrapolated gains, but at least the steps' accuracy."""
+        left = self.history.gain_left(calls, objective)
+        if stalled:  # a window may reach back past the last gain, into a fast descent
+            left = min(left, MOST_GAINS_LEFT * (self.objective - objective))
+        return max(self.accuracy, left)
 
-    def _extrapolated(self, calls: int, objective: float, span: float) -> float:
-        places = (bisect.bisect(self.history, [calls - n * span, math.inf]) for n in (1, 2))
-        before, long_before = (self.history[i - 1][1] if i else self.first for i in places)
-        recent, earlier = before - objective, long_before - before
-        if not recent > 0:
-            return 0.0
-        ratio = recent / earlier if earlier > 0 else 1.0
-        return recent * min(SLOWING * ratio / max(1 - ratio, 1 / MOST_LEFT), MOST_LEFT)
+    def save(self, record: Record) -> None:
+        super().save(record)
+        record.numbers[self.SECTION].update(values_by_key(self.history, self.HISTORY_KEYS))
+
+    def load(self, record: Record) -> None:
+        super().load(record)
+        restore_attributes(self.history, record.numbers.get(self.SECTION, {}), self.HISTORY_KEYS)

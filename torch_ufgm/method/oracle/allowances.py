@@ -7,7 +7,7 @@ A value of F has three sources of error:
 - A hidden error at the iterate y, from a kink that rounding has put on its flat side.
 
 So the value at y is off by at most ``max(rounding, hidden) + noise``. The last two are measured by
-closure calls, in ``noise.py``.
+closure calls, in ``noise.py`` and ``hidden_kinks.py``.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ import math
 from ..saved import Saved, keys
 from ..tolerances import IN_NOISE
 from .evaluator import Evaluator
-from .noise import NOISE_CALLS, measure_kinks, measure_noise, steepest_neighbour
+from .hidden_kinks import measure_kinks, steepest_neighbour
+from .noise import NOISE_CALLS, measure_noise
 from .point import Point
 
 # The share of the gap that is set aside for noise until the noise has been measured. Raising it
@@ -100,8 +101,8 @@ class Allowances(Saved):
         y = self.evaluator.with_exact_tangent(y)
         if not y.gradient_norm:  # a flat F shows no noise
             y = steepest_neighbour(self.evaluator, y)
-        found, ambiguous = measure_noise(self.evaluator, y, gap=excess)
-        noise = self.noise if ambiguous else max(self.noise, found)
+        found = measure_noise(self.evaluator, y, gap=excess)
+        noise = self.noise if found.ambiguous else max(self.noise, found.size)
         explained = excess <= self.slack + IN_NOISE * (noise + y.cut.error)
         if explained:
             self.noise = max(noise, excess)
@@ -109,7 +110,7 @@ class Allowances(Saved):
 
     def measure_noise(self, y: Point, gap: float) -> None:
         """Measure the noise near y, before a run ends there."""
-        noise, _ = measure_noise(self.evaluator, y, gap)
+        noise = measure_noise(self.evaluator, y, gap).size
         self.noise = max(self.noise, noise)
         self.measured = True
 
@@ -130,7 +131,7 @@ class Allowances(Saved):
         has_full_allowance = self.evaluator.oracle.limit - self.evaluator.calls >= NOISE_CALLS
         if_interrupted = math.inf if has_full_allowance else 0.0
         self.hidden = max(known, if_interrupted)
-        noise, _ = measure_noise(self.evaluator, y, gap)
+        noise = measure_noise(self.evaluator, y, gap).size
         self.hidden = max(known, if_interrupted, 2 * noise)
         kinks = measure_kinks(self.evaluator, y, gap)
         self.hidden = max(known, 2 * max(noise, kinks.noise) + kinks.hidden)

@@ -1,6 +1,12 @@
-"""Is F still the same function, and is it convex?
+"""Tracks the two assumptions of a run: that F stays the same function, and that it is convex.
 
-Only this file answers those questions. The evaluator brings it the evidence.
+F has changed if a second call at a known point gives another value, beyond the allowance for noise.
+F is not convex if a cut lies above a value,
+
+    F(a) + ⟨∇F(a), b − a⟩ > F(b),
+
+and neither a change of F nor noise explains that. The evaluator records such contradictions, and
+only this module draws conclusions from them. It also checks that the user's own sets are convex.
 """
 
 from __future__ import annotations
@@ -11,7 +17,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...tensors.pseudorandom import scattered, signs
+from ...tensors.pseudorandom import signs
 from ..composite import Composite
 from ..notices import Notice
 from ..saved import Record, Saved, keys
@@ -20,10 +26,9 @@ from .allowances import Allowances
 from .evaluator import Evaluator
 from .point import Point
 
-NEAR_ORIGIN = 2.0**-20  # a network is nearly flat at this multiple of its weights
-FAR_RADII = 0.5, 2.0, 8.0  # times each entry of x
-PROBE_GAIN = 4  # a probe aims this many times lower than it must get,
-AIMS = 4  # and takes this many proxes to find the step for that
+# A mean of feasible points may be off a user's set by √(machine epsilon) times its length, plus the
+# least float to this power, as a prox may leave zero that far off. Raising it allows less.
+SET_FLOOR_POWER = 0.25
 
 
 class Changed(Exception):
@@ -38,6 +43,8 @@ class Misread(Changed):
 
 
 class Assumptions(Saved):
+    """What a run believes about F and Ψ's domain, and the checks of those beliefs."""
+
     SECTION = "accuracy"
     KEYS = keys(
         witness_F="reference_loss", witness_level="reference_checksum", witnessed="reference_moved"
@@ -53,7 +60,11 @@ class Assumptions(Saved):
         self.convex = True  # nothing has shown otherwise
         self.convex_domain = True  # averages of feasible points have been feasible
         self.checks_due = 0  # steps that must still check F before they begin
-        self.own_blocks = [block for block in self.space.blocks if not block.trusted]
+        self.has_user_operators = not all(block.trusted for block in self.space.blocks)
+        self.reference: Tensor | None = None  # an early point, at which F is checked again
+        self.reference_loss = math.nan  # the closure's value there
+        self.reference_checksum = math.nan  # of the constraints' values there
+        self.reference_moved = False  # it is no longer x₀, which is often 0, where changes hide
 
     @property
     def space(self) -> Composite:
@@ -61,19 +72,27 @@ class Assumptions(Saved):
 
     def begin(self, y: Point) -> None:
         """Start a run at y, which becomes the reference point."""
-        self._watch(y)
-        self.reference_moved = False  # it starts at x₀, which is often 0, where changes hide
+        self._set_reference(y)
+        self.reference_moved = False
 
-    def _watch(self, y: Point) -> None:
-        """The reference is an early point, where F is checked again."""
-        self.reference, self.reference_loss, self.reference_checksum = y.x, y.loss, y.terms.checksum
+    def _set_reference(self, y: Point) -> None:
+        self.reference = y.x
+        self.reference_loss = y.loss
+        self.reference_checksum = y.terms.checksum
 
-    def has_contradiction(self, target: float, aim: float) -> bool:
-        """Once no proof is at stake, a contradiction counts only if it would mislead steps."""
-        harmless = MINOR * (target if self.convex else max(target, aim))
+    def has_contradiction(self, target: float, accuracy: float) -> bool:
+        """Whether a cut has exceeded a value by enough to matter.
+
+        Once F is known to be nonconvex no proof is at stake, so an excess matters only if it would
+        mislead steps that work at this ``accuracy``.
+        """
+        if not self.evaluator.contradiction:
+            return False
+        harmless = MINOR * (target if self.convex else max(target, accuracy))
         return self.evaluator.contradiction > self.allowances.of_contradiction(harmless)
 
     def check_before_step(self, y: Point, ended: bool) -> None:
+        """Check that F is unchanged, if a check is due or the run had ``ended``."""
         if self.checks_due:
             self.check_unchanged(y)
             self.checks_due -= 1
@@ -81,9 +100,12 @@ class Assumptions(Saved):
             self.check_reference()
 
     def check_reference(self) -> None:
+        """Call at the reference point again. Raises ``Changed`` if the answer differs."""
+        assert self.reference is not None
         self._check_at(self.reference, self.reference_loss, self.reference_checksum)
 
     def check_unchanged(self, point: Point) -> None:
+        """Call at the point again. Raises ``Changed`` if the answer differs."""
         self._check_at(point.x, point.loss, point.terms.checksum)
 
     def _check_at(self, x: Tensor, loss: float, checksum: float) -> None:
@@ -99,28 +121,38 @@ class Assumptions(Saved):
             raise Misread(again.F)
 
     def repeats(self, x: Tensor) -> bool:
-        first, again = (self.evaluator.value(x) for _ in range(2))
-        return abs(again.F - first.F) <= IN_NOISE * first.cut.error
+        """Whether two calls at x give the same value, up to rounding."""
+        first = self.evaluator.value(x)
+        second = self.evaluator.value(x)
+        return abs(second.F - first.F) <= IN_NOISE * first.cut.error
 
-    def review(self, before: Point, y: Point, target: float, aim: float) -> bool:
-        """After a step from ``before``: whether the calls fit a convex F; or ``Changed``."""
-        evaluator = self.evaluator
-        if not self.has_contradiction(target, aim):
-            if not self.reference_moved and self.reference_loss != y.loss and y.gradient_norm:
-                self._watch(y)
-                self.reference_moved = True
-            return True
-        # Once F is known to be nonconvex, a call to see if it has changed is worth it only if the
-        # step gained nothing.
-        if self.convex or not y.F < before.F:
-            self.check_unchanged(before)
-        if self.convex and self.reference_loss != before.loss:
+    def review(self, before: Point, y: Point, target: float, accuracy: float) -> bool:
+        """Whether the calls of a step from ``before`` to y fit a convex F, up to noise.
+
+        Raises ``Changed`` if a change of F explains a contradiction.
+        """
+        if self.has_contradiction(target, accuracy):
+            self._rule_out_change(before, y)
+            is_noise = self.convex and self.allowances.absorb(self.evaluator.contradiction, y)
+            self.evaluator.dismiss_contradiction()
+            return is_noise
+        if not self.reference_moved and self.reference_loss != y.loss and y.gradient_norm:
+            self._set_reference(y)
+            self.reference_moved = True
+        return True
+
+    def _rule_out_change(self, before: Point, y: Point) -> None:
+        """After a contradiction, call again at the points where a change of F would show."""
+        if not self.convex:
+            # Contradictions are to be expected, so a call is worth it only if nothing was gained.
+            if not y.F < before.F:
+                self.check_unchanged(before)
+            return
+        self.check_unchanged(before)
+        if self.reference_loss != before.loss:
             self.check_reference()
-        if self.convex and not self.reference_moved and (suspect := evaluator.suspect):
-            self.check_unchanged(suspect)  # at zero, all batches may agree
-        holds = self.convex and self.allowances.absorb(evaluator.contradiction, y)
-        evaluator.dismiss_contradiction()
-        return holds
+        if not self.reference_moved and self.evaluator.suspect:  # at zero, all batches may agree
+            self.check_unchanged(self.evaluator.suspect)
 
     def refute(self) -> None:
         """The closure's values and gradients contradict each other, and noise is not why."""
@@ -132,6 +164,7 @@ class Assumptions(Saved):
             self.give_up_convexity(Notice.NOT_CONVEX)
 
     def give_up_convexity(self, notice: Notice) -> None:
+        """Treat F as nonconvex from here on, and warn with the notice that says why."""
         self.convex = False
         self.warn(notice)
 
@@ -143,60 +176,34 @@ class Assumptions(Saved):
         """Stochastic steps start at x. They need no reference point, so its memory is freed."""
         self.reference = x
 
-    def seek_better_point(self, y: Point, doubt: float, step: float) -> Point:
-        """Look for a point that a certificate would not survive. Returns the best one tried."""
-        base, origin = self.evaluator.with_exact_tangent(y), self.space.start(y.x * NEAR_ORIGIN)
-        self.evaluator.trial(origin, base, centers=[origin, y.x])
-        return y if (best := self.probe(base, doubt, step)) is base else best
-
-    def probe_far_away(self, y: Point, length: float) -> None:
-        """Call far from y. A curve fit is often convex near its minimum, and nowhere else."""
-        evaluator, base = self.evaluator, self.evaluator.with_exact_tangent(y)
-        size = y.x.abs().where(y.x != 0, length / math.sqrt(self.space.size))
-        for seed, way in enumerate((1, -1)):
-            last, move = base, scattered(y.x, seed) * size
-            for radius in FAR_RADII:
-                x = self.space.start(y.x.add(move, alpha=way * radius))
-                if math.inf == (last := evaluator.trial(x, last, centers=[x, y.x]).point).F:
-                    break
-
-    def probe(self, y: Point, doubt: float, step: float) -> Point:
-        """The better of y and a point on its own prox path, which no stale cut can mislead.
-
-        If F is smooth and y is not stationary, that point is lower by more than ``doubt``.
-        """
-        evaluator, space, base = self.evaluator, self.space, self.evaluator.with_exact_tangent(y)
-        slope = base.cut.slope
-        for _ in range(AIMS):
-            x = space.mirror(y.x, slope, step)
-            along, psi = evaluator.numbers(slope.dot(y.x - x), space.value(x))
-            if not (predicted := along + y.psi - psi) > 0:
-                break
-            step *= min(max(PROBE_GAIN * doubt / predicted, 1e-6), 1e2)
-        probe = evaluator.trial(x, base, centers=[x]).point
-        return probe if probe.objective < y.objective else y
-
     def mean_leaves_domain(self, *points: Tensor) -> bool:
-        """Whether an average of feasible points is off a user's set, which is then nonconvex."""
-        if not self.own_blocks:
+        """Whether the mean of feasible points is off a user's set. If so, give up convexity."""
+        if not self.has_user_operators:
             return False
-        x = torch.stack(points).mean(0)
-        off, size = self.evaluator.lengths(self.space.start(x) - x, x)
-        finfo = torch.finfo(x.dtype)
-        if strays := off > math.sqrt(finfo.eps) * size + finfo.tiny**0.25:
-            self.convex = self.convex_domain = False
-            self.warn(Notice.NOT_A_CONVEX_SET)
-        return strays
+        mean = torch.stack(points).mean(0)
+        distance, length = self.evaluator.lengths(self.space.start(mean) - mean, mean)
+        finfo = torch.finfo(mean.dtype)
+        is_outside = distance > math.sqrt(finfo.eps) * length + finfo.tiny**SET_FLOOR_POWER
+        if is_outside:
+            self.convex_domain = False
+            self.give_up_convexity(Notice.NOT_A_CONVEX_SET)
+        return is_outside
 
     def check_domain(self, x: Tensor) -> None:
-        """Try means of far points. Opposite ones show a hollow, unlike ones a sparsity pattern."""
-        if self.own_blocks:
-            push = signs(x) * (x.abs() + x.abs().mean())
-            first = self.space.start(x + push)
-            for other in (x - push, push.roll(1)):
-                self.mean_leaves_domain(first, self.space.start(other))
+        """Test a user's set on the means of feasible points far from x.
+
+        Opposite points show a hollow set, such as a sphere. Points whose large entries differ show
+        a limit on the number of nonzeros.
+        """
+        if not self.has_user_operators:
+            return
+        move = signs(x) * (x.abs() + x.abs().mean())
+        first = self.space.start(x + move)
+        for other in (x - move, move.roll(1)):
+            self.mean_leaves_domain(first, self.space.start(other))
 
     def save(self, record: Record) -> None:
+        assert self.reference is not None
         super().save(record)
         record.vectors["witness"] = self.reference
 

@@ -36,6 +36,14 @@ SUMS = ("value", "linearised", "twice_proximal_term", "penalty", "minus_faults")
 # The names of the maxima over the rows of a call's constraints, in order. See ``TermSummary``.
 MAXIMA = ("violation", "distance", "multiplier_ratio")
 
+# An inequality's value is kept above minus the largest float to this power, as its bound may be
+# infinite. Raising it tells further bounds apart, and brings their products nearer to overflow.
+SLACK_LIMIT_POWER = 0.25
+
+# Added to each row's arc tangent in the checksum, to make every summand positive. Raising it makes
+# the checksum's rounding larger beside a change.
+CHECKSUM_SHIFT = 2
+
 # The sets in which the multipliers of r = 0 and of r ≤ 0 lie.
 EQUALITY = Interval(-math.inf, math.inf)
 INEQUALITY = Interval(0.0, math.inf)
@@ -105,14 +113,14 @@ class CallRecord(Saved):
         self.multipliers = multipliers
         self.constraints = multipliers.constraints
         self.mode = Mode.PLAIN
+        self.smoothed = False  # the mode is not plain
         self.kinks = 0  # entries of the kinks that it named
         self.naming = False  # it is computing the value of a named kink
         self.factor = 1.0  # by which the closure scaled its loss and gradient after ``backward``
         self.constraint_count = 0  # constraints that its forward pass named
         self.constraint_values: dict[int, ConstraintValues] = {}  # those that backward reached
-        self.arguments: list[
-            Argument
-        ] = []  # one for each term, of the last call that was not plain
+        # One for each term, of the last call that was not plain.
+        self.arguments: list[Argument] = []
         self._forced: dict[int, Tensor] | None = None  # multipliers that replace the run's own
         self._summands: list[Tensor] = []  # for each term, its ``SUMS`` and then their weight
         self._terms_changed = False  # some argument did not match its term
@@ -120,10 +128,6 @@ class CallRecord(Saved):
         self._one = like.new_ones(())
         # Of the weights, only a negative one counts as a fault.
         self._caps = on_device([0.0 if name == "minus_faults" else math.inf for name in SUMS], like)
-
-    @property
-    def smoothed(self) -> bool:
-        return self.mode is not Mode.PLAIN
 
     def start_run(self, multipliers: Multipliers) -> None:
         """Forget the last call, and use these multipliers for the next ones."""
@@ -134,6 +138,7 @@ class CallRecord(Saved):
 
     def _empty(self, mode: Mode) -> None:
         self.mode = mode
+        self.smoothed = mode is not Mode.PLAIN
         self.kinks = 0
         self.factor = 1.0
         self.constraint_count = 0
@@ -168,6 +173,7 @@ class CallRecord(Saved):
             self._forced = None
 
     def count_kinks(self, entries: int) -> None:
+        """The closure has named a kink with so many entries."""
         self.kinks += entries
 
     def reset_kinks(self, entries: int) -> None:
@@ -216,7 +222,7 @@ class CallRecord(Saved):
         constraints = self.constraints
         r = r.to(self._zero)
         if not equality:  # a bound may be infinite
-            r = r.clamp_min(-(torch.finfo(r.dtype).max ** 0.25))
+            r = r.clamp_min(-(torch.finfo(r.dtype).max ** SLACK_LIMIT_POWER))
         violations = r.abs() if equality else r.relu()
         penalty = dot(self._penalty_weight(index, r), violations)
         # Any multiple of a zero is the same, so the weight counts only if it leaves the zero out.
@@ -240,6 +246,7 @@ class CallRecord(Saved):
         return choice.gradient
 
     def _penalty_weight(self, index: int, like: Tensor) -> Tensor:
+        """The penalty weights of the constraint's rows, which are zero under ``forcing``."""
         if self._forced is not None:
             return torch.zeros_like(like)
         return self.constraints.penalty_weight(index, like)
@@ -251,6 +258,7 @@ class CallRecord(Saved):
         return self._penalty_weight(index, violations) * violations.sign()
 
     def _next_term(self, argument: Argument, spread: Callable[[], Tensor]) -> Term | None:
+        """Record the argument, and return its term; None if the closure's terms have changed."""
         position = len(self.arguments)
         self.arguments.append(argument)
         term = self.multipliers.term_for(position, argument.r, spread)
@@ -264,9 +272,8 @@ class CallRecord(Saved):
         if self.mode is Mode.SMOOTHED:
             sigma = self.multipliers.sigma_of(term)
             alpha = term.maximise(argument, sigma)
-            proximal = twice_proximal_term(
-                alpha, term.center, weight if weight.ndim else None, sigma
-            )
+            entry_weights = weight if weight.ndim else None
+            proximal = twice_proximal_term(alpha, term.center, entry_weights, sigma)
         else:
             alpha = term.hold(argument)
             proximal = self._zero
@@ -297,6 +304,7 @@ class CallRecord(Saved):
         return Totals(sums)
 
     def _sums(self) -> Tensor:
+        """The ``SUMS`` over all terms, each with its weight and the closure's factor."""
         if self._summands:
             table = torch.stack(self._summands).view(-1, len(SUMS) + 1)
             summands, weights = table.split_with_sizes([len(SUMS), 1], 1)
@@ -322,7 +330,8 @@ class CallRecord(Saved):
         violations = flat_concat([each.violations for each in reached.values()])
         duals = flat_concat([each.duals for each in reached.values()])
         # The arc tangent keeps a far bound from drowning a change in a near one.
-        checksum = (excess / norms).div_(self.constraints.length).atan_().add_(2).sum()
+        relative_distances = (excess / norms).div_(self.constraints.length)
+        checksum = relative_distances.atan_().add_(CHECKSUM_SHIFT).sum()
         ratios = (duals.abs() / weights).nan_to_num_(0.0)
         maxima = torch.stack([violations, violations / norms, ratios]).amax(1)
         unweighted = flat_concat([each.left_out for each in reached.values()]).any()

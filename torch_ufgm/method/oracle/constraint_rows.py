@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..saved import Record, Saved, keys
+from .point import Point
 
 
 class ConstraintValues(NamedTuple):
@@ -26,6 +27,13 @@ class ConstraintValues(NamedTuple):
     duals: Tensor  # the multipliers that the backward pass used
     equality: bool
     left_out: Tensor  # whether the loss gave its result no weight
+
+
+class ConstraintSample(NamedTuple):
+    """One call's point, with the values of its constraints by index."""
+
+    point: Point
+    constraints: dict[int, ConstraintValues]
 
 
 def per_row(table: dict[int, Tensor], index: int, like: Tensor, default: float) -> Tensor:
@@ -55,9 +63,11 @@ class ConstraintRows(Saved):
         self.shapes: list[list[int]] = []  # of the constraints, when a call last had any
 
     def norm(self, index: int, like: Tensor) -> Tensor:
+        """About the length of the gradient of each of the constraint's rows; 1 if unknown."""
         return per_row(self.norms, index, like, 1.0)
 
     def penalty_weight(self, index: int, like: Tensor) -> Tensor:
+        """What a unit of violation adds to F, for each of the constraint's rows."""
         return per_row(self.penalty_weights, index, like, self.slope)
 
     def split(self, flat: Tensor) -> list[Tensor]:

@@ -1,4 +1,15 @@
-"""Every closure call passes through here: it is compared with an earlier one, and remembered."""
+"""Makes every closure call of a run, compares it with an earlier one, and remembers its cut.
+
+A call at x gives F(x) and a subgradient g. Along the move d from a base point b, a convex F has
+
+    ⟨g(b), d⟩ ≤ F(x) − F(b) ≤ ⟨g(x), d⟩,
+
+and a quadratic changes by exactly the mean of those two slopes. A change outside the interval is a
+*contradiction*. The distance of the change from that mean, over the interval's width, is averaged
+over the trials as the *roughness*. The evaluator records both, and other parts act on them.
+
+All the numbers that go with one call are fetched from the device in a single wait.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +25,7 @@ from torch import Tensor
 from ..composite import Composite
 from ..saved import Record, Saved, keys
 from ..tolerances import IN_NOISE, ROUNDINGS
-from .call import MAXIMA, SUMS, CallRecord, Mode
+from .call import MAXIMA, SUMS, CallRecord, Mode, Totals
 from .constraint_rows import ConstraintRows
 from .memory import Memory
 from .multipliers import Multipliers
@@ -45,9 +56,14 @@ CLOSE_BY = 1e-4
 # are rejected with no call. Raising it backtracks further before the next call.
 AVOIDED_SHARE = 1 / 4
 
+# The errors of a long sum pile up, so an excess of a cut over a value is a contradiction only above
+# its rounding divided by the machine epsilon to this power. Raising it overlooks larger ones.
+CONTRADICTION_POWER = 1 / 3
+
 # The default for a caller that asks for no scalars.
 NOTHING: Mapping[str, Tensor] = MappingProxyType({})
 
+# The error message for a constraint that the backward pass did not reach.
 LEFT_OUT = (
     "a constraint's result was left out of the loss, so it would be ignored: add it before "
     "calling backward, as in loss = loss + constraints.at_most(value, bound)"
@@ -114,6 +130,7 @@ class Evaluator(Saved):
         self.drop_cuts()
 
     def begin_step(self) -> None:
+        """Put the memory in the state in which a resumed run would find it."""
         if self.memory:
             self.memory.begin_step()
 
@@ -134,7 +151,7 @@ class Evaluator(Saved):
             self.memory.clear()
 
     def prepare(self, rows: int, like: Tensor) -> bool:
-        """Take up the reader's Ψ, and a memory of so many rows. Whether that Ψ is another."""
+        """Adopt the reader's Ψ, and a memory of so many rows. Returns whether Ψ has changed."""
         changed = self.oracle.reader.space is not self.space
         self.space = self.oracle.reader.space
         if not rows:
@@ -152,20 +169,22 @@ class Evaluator(Saved):
 
     @property
     def calls(self) -> int:
+        """The count of closure calls, over all runs."""
         return self.oracle.evaluations
 
     def numbers(self, *scalars: Tensor) -> list[float]:
+        """The scalars on the host, each summed over the shards, in one wait."""
         return self.oracle.read(*scalars).tolist()
 
     def lengths(self, *vectors: Tensor) -> list[float]:
-        return np.sqrt(self.oracle.read(*(x.dot(x) for x in vectors))).tolist()
+        """The Euclidean lengths of vectors that are sharded like x, in one wait."""
+        return np.sqrt(self.oracle.read(*[x.dot(x) for x in vectors])).tolist()
 
-    def gradient_length(self, point: Point, t: float) -> float:
-        """With a prox, the length of a prox-gradient step t over t stands in for it."""
-        return (
-            self.lengths(point.x - self.space.prox(point.x.add(point.cut.slope, alpha=-t), t))[0]
-            / t
-        )
+    def gradient_length(self, point: Point, step: float) -> float:
+        """The length of the gradient mapping: of a prox-gradient move, divided by its ``step``."""
+        moved = self.space.prox(point.x.add(point.cut.slope, alpha=-step), step)
+        (distance,) = self.lengths(point.x - moved)
+        return distance / step
 
     def trial(
         self,
@@ -186,15 +205,18 @@ class Evaluator(Saved):
         products with ``centers``, which the memory keeps. A caller that has ``x − base.x`` passes
         it as ``move``.
         """
-        if self._would_raise_again(x, base):
-            return Answer(_nowhere(x), 0.0, 0.0, dict.fromkeys([*scalars, *along], math.nan), x)
+        if self.raised_at and self._would_raise_again(x, base):
+            unknown = dict.fromkeys([*scalars, *along], math.nan)
+            return Answer(_failed_point(x), 0.0, 0.0, unknown, x)
         memory = self.memory if remember else None
         try:
             answer = self._ask(_Request(x, mode, memory, base, move, scalars, along, centers))
         except Exception:
             self.raised_at.append(x)
             raise
-        self._update_failures(answer.point, base)
+        failed_close_by = math.inf == answer.point.F and self._is_close_by(x, base)
+        sample = 1.0 if failed_close_by else 0.0
+        self.failures += (sample - self.failures) / FAILURE_CALLS
         return answer
 
     def value(self, x: Tensor, remember: bool = False, mode: Mode = Mode.PLAIN) -> Point:
@@ -209,18 +231,14 @@ class Evaluator(Saved):
     def _would_raise_again(self, x: Tensor, base: Point) -> bool:
         """Whether x is close to a trial of this step at which the closure raised."""
         for raised in self.raised_at:
-            apart, stride = self.lengths(x - raised, base.x - raised)
-            if apart < AVOIDED_SHARE * stride:
+            from_x, from_base = self.lengths(x - raised, base.x - raised)
+            if from_x < AVOIDED_SHARE * from_base:
                 return True
         return False
 
-    def _update_failures(self, point: Point, base: Point) -> None:
-        sample = 0.0
-        if math.inf == point.F:
-            stride, size = self.lengths(point.x - base.x, base.x)
-            if stride <= CLOSE_BY * max(size, 1.0):
-                sample = 1.0
-        self.failures += (sample - self.failures) / FAILURE_CALLS
+    def _is_close_by(self, x: Tensor, base: Point) -> bool:
+        distance, base_length = self.lengths(x - base.x, base.x)
+        return distance <= CLOSE_BY * max(base_length, 1.0)
 
     def _ask(self, request: _Request) -> Answer:
         """Call the closure, and fetch all the numbers that go with its answer in one wait."""
@@ -241,30 +259,32 @@ class Evaluator(Saved):
             move = x - base.x if request.move is None else request.move
             wanted["start_slope"] = base.cut.slope.dot(move)
             wanted["end_slope"] = g.dot(move)
-        extra = {name: vector.dot(move) for name, vector in request.along.items()}
+        extra = {}
+        for name, vector in request.along.items():
+            extra[name] = vector.dot(move)
         extra.update(request.scalars)
         staged = memory.stage(g, request.centers) if memory else []
-        wanted.update(self._term_scalars())
+        totals = self.call.finish()
+        if totals:
+            wanted.update(self._term_scalars(totals))
         numbers, scalars, products = self._fetch(wanted, extra, staged)
 
         point = self._point(request, g, numbers)
-        start_slope = numbers.get("start_slope", 0.0)
+        start_slope = numbers["start_slope"] if base else 0.0
+        end_slope = numbers["end_slope"] if base else 0.0
         if not point:
             if memory:
                 memory.abandon()
-            return Answer(_nowhere(x), start_slope, 0.0, scalars, move)
-        answer = Answer(point, start_slope, numbers.get("end_slope", 0.0), scalars, move)
+            return Answer(_failed_point(x), start_slope, 0.0, scalars, move)
+        answer = Answer(point, start_slope, end_slope, scalars, move)
         if base:
             self._compare(base, answer)
         if memory:
             self._remember(memory, request, point, products)
         return answer
 
-    def _term_scalars(self) -> dict[str, Tensor]:
-        """The last call's totals over its named terms, ready to be read by all ranks together."""
-        totals = self.call.finish()
-        if totals is None:
-            return {}
+    def _term_scalars(self, totals: Totals) -> dict[str, Tensor]:
+        """A call's totals over its named terms, ready to be read by all ranks together."""
         scalars = dict(zip(SUMS, totals.sums.unbind(), strict=True))
         if totals.checksum is not None:
             scalars["checksum"] = totals.checksum
@@ -288,7 +308,7 @@ class Evaluator(Saved):
 
     def _point(self, request: _Request, g: Tensor, numbers: dict[str, float]) -> Point | None:
         """The point and its cut, from the numbers of a call; None if any is not finite."""
-        terms = _summary(numbers)
+        terms = _summary(numbers) if "value" in numbers else NO_TERMS
         loss = numbers["loss"]
         psi = numbers["psi"]
         psi_size = 0.0 if math.isnan(psi) else abs(psi)
@@ -316,7 +336,9 @@ class Evaluator(Saved):
             above_point = answer.start_slope - change - base.terms.linearisation_error
         if point.terms.multiplier_ratio <= 1:
             above_base = change - answer.end_slope - point.terms.linearisation_error
-        self._note(point, max(above_point, above_base), point.cut.error + base.cut.error)
+        excess = max(above_point, above_base)
+        if excess > 0:
+            self._note_excess(point, excess, point.cut.error + base.cut.error)
 
     def _remember(
         self, memory: Memory, request: _Request, point: Point, products: np.ndarray
@@ -327,44 +349,45 @@ class Evaluator(Saved):
             return
         memory.commit(products, point.cut, point.duals)
         for known in (point, request.base):
-            if known and any(known.x is center for center in request.centers):
-                self.check_cuts(memory, known, point)
+            for center in request.centers:
+                if known and known.x is center:
+                    self.check_cuts(memory, known, point)
+                    break
 
-    def _note(self, asked: Point, excess: float, error: float) -> None:
-        # Errors of a long sum pile up, so the doubt begins well above the usual rounding.
-        if (
-            contradiction := excess - error * self.oracle.precision ** (-1 / 3)
-        ) > self.contradiction:
-            self.contradiction, self.clamped = (
-                contradiction,
-                self.clamped or self.oracle.moved(asked.x),
-            )
-            self.suspect = asked
+    def _note_excess(self, newest: Point, excess: float, rounding: float) -> None:
+        """Record a cut's excess over a value, seen in the call ``newest``, if it is the worst."""
+        contradiction = excess - rounding * self.oracle.precision**-CONTRADICTION_POWER
+        if contradiction > self.contradiction:
+            self.clamped = self.clamped or self.oracle.moved(newest.x)
+            self.contradiction = contradiction
+            self.suspect = newest
 
-    def check_cuts(self, memory: Memory, point: Point, asked: Point) -> None:
-        """No cut of a convex F is above it at ``point``."""
-        k = memory.count
-        errors = memory.errors[:k] + point.cut.error
-        excess = memory.offsets[:k] + memory.products(point.x).sum(0) - point.F - errors
-        if excess[worst := excess.argmax()] > 0:
-            self._note(asked, float(excess[worst]), float(errors[worst]))
+    def check_cuts(self, memory: Memory, point: Point, newest: Point) -> None:
+        """Note if any cut is above F at ``point``. The call ``newest`` is then the suspect."""
+        count = memory.count
+        errors = memory.errors[:count] + point.cut.error
+        excess = memory.offsets[:count] + memory.products(point.x).sum(0) - point.F - errors
+        worst = excess.argmax()
+        if excess[worst] > 0:
+            self._note_excess(newest, float(excess[worst]), float(errors[worst]))
             memory.widen_errors(np.maximum(excess, 0.0))  # certificates discount what was seen
 
     def update_roughness(self, base: Point, answer: Answer, misled: bool = False) -> None:
-        """A quadratic changes by the mean of its slopes at the two ends; a kink does not.
+        """Add a trial to the roughness: how far F's change was from the mean of its two slopes.
 
-        Very many kinks look smooth along one step, but a quadratic model is often ``misled``.
+        Very many kinks look smooth along one step, but they often mislead a quadratic model. So a
+        trial in which the model was ``misled`` counts as rough, whatever its slopes.
         """
         point = answer.point
-        start_slope = answer.start_slope
-        end_slope = answer.end_slope
-        change, bend = point.smoothed_F - base.smoothed_F, end_slope - start_slope
-        miss = 2 * change - start_slope - end_slope
-        # A step that ran up an ever steeper wall, as an exponential's, was too long and no more.
-        telling = bend > IN_NOISE * (point.cut.error + base.cut.error) and not miss < 0 < change
-        if math.inf > change and telling:
-            skew = ROUGHEST if misled else min(abs(miss) / bend, ROUGHEST)
-            self.roughness += (skew - self.roughness) / ROUGHNESS_CALLS
+        change = point.smoothed_F - base.smoothed_F
+        slope_increase = answer.end_slope - answer.start_slope
+        deviation = 2 * change - answer.start_slope - answer.end_slope
+        is_resolved = slope_increase > IN_NOISE * (point.cut.error + base.cut.error)
+        # A step into ever higher curvature, as an exponential's, was too long and shows no kink.
+        overshot = deviation < 0 < change
+        if math.inf > change and is_resolved and not overshot:
+            sample = ROUGHEST if misled else min(abs(deviation) / slope_increase, ROUGHEST)
+            self.roughness += (sample - self.roughness) / ROUGHNESS_CALLS
 
     def _parts(self) -> list[Saved]:
         stores = [self.store] if self.store else []
@@ -383,8 +406,6 @@ class Evaluator(Saved):
 
 def _summary(numbers: dict[str, float]) -> TermSummary:
     """What the named terms contribute to a call. Raises if a constraint was left out."""
-    if "value" not in numbers:
-        return NO_TERMS
     violation = numbers.get("violation", 0.0)
     if math.isinf(violation) and math.isfinite(numbers["loss"] + numbers["penalty"]):
         raise RuntimeError(LEFT_OUT)
@@ -401,5 +422,6 @@ def _summary(numbers: dict[str, float]) -> TermSummary:
     )
 
 
-def _nowhere(x: Tensor) -> Point:
+def _failed_point(x: Tensor) -> Point:
+    """The point for a call with no finite answer. Its cut is -inf, so the slope is not used."""
     return Point(x, math.inf, 0.0, Cut(-math.inf, x, 0.0))

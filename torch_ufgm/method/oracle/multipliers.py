@@ -104,9 +104,11 @@ class Multipliers(Saved):
 
     @property
     def usable(self) -> bool:
+        """Whether smoothing may still be used in this run."""
         return self.misfits < MOST_MISFITS
 
     def count_misfit(self, fatal: bool) -> None:
+        """Count a round whose values did not fit. A ``fatal`` one ends the smoothing."""
         self.misfits += MOST_MISFITS if fatal else 1
 
     def distrust(self) -> None:
@@ -134,10 +136,12 @@ class Multipliers(Saved):
         self.centers_moved = False
 
     def begin_smoothed_call(self) -> None:
+        """Drop any terms from a first smoothed call that did not finish."""
         if not self.complete:
             self.terms = []
 
     def end_smoothed_call(self) -> None:
+        """The call has shown all terms, so later calls must match them."""
         self.complete = True
 
     def term_for(self, position: int, r: Tensor, spread: Callable[[], Tensor]) -> Term | None:
@@ -154,13 +158,16 @@ class Multipliers(Saved):
         return None
 
     def sigma_of(self, term: Term) -> Tensor:
+        """The term's own σ: the common one, divided by its spread."""
         cached = self._sigmas.get(id(term))
-        if not (cached and cached.spread is term.spread and cached.common == self.sigma):
+        if not cached or cached.spread is not term.spread or cached.common != self.sigma:
             sigma = self.sigma / term.spread.nan_to_num(1.0)
-            cached = self._sigmas[id(term)] = _CachedSigma(sigma, term.spread, self.sigma)
+            cached = _CachedSigma(sigma, term.spread, self.sigma)
+            self._sigmas[id(term)] = cached
         return cached.sigma
 
     def scale_sigma(self, factor: float) -> None:
+        """Multiply the σ of all terms. A larger σ smooths less."""
         self.sigma *= factor
 
     def adopt_sigmas(self, sigmas: Sequence[Tensor]) -> None:
@@ -188,7 +195,7 @@ class Multipliers(Saved):
                 violation = (term.alpha - term.center).abs_() / (self.sigma_of(term) * norm)
                 if may_stiffen and term.violation is not None:
                     lags = violation > LAGGING * term.violation
-                    lagging.append((term, violation * lags))
+                    lagging.append((term, violation * lags))  # zero on the other rows
                 term.note_violation(violation)
             term.move_center(term.alpha)
         if lagging:

@@ -1,4 +1,11 @@
-"""What one closure call gives: a value, and a cut."""
+"""What one closure call at x gives: the value F(x), and a cut.
+
+A cut is an affine function below F. For a convex F with a subgradient g at x, it is
+
+    ℓ(z) = F(x) − e + ⟨g, z − x⟩.
+
+The linearisation error e is zero, unless the call smoothed the kinks that the closure names.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +33,10 @@ class TermSummary(NamedTuple):
     loss: float = 0.0  # F without the penalty, which may be far larger
 
 
+# The summary of a plain call with no constraints.
 NO_TERMS = TermSummary()
+
+# The keys of a summary's fields in a checkpoint.
 SUMMARY_KEYS = keys(
     "penalty faults violation distance loss",
     shortfall="linearisation_error",
@@ -45,13 +55,16 @@ class Cut:
     error: float
 
     def numbers(self) -> dict[str, float]:
+        """All but the slope, for a checkpoint."""
         return {"offset": self.offset, "error": self.error}
 
     @classmethod
     def restored(cls, saved: dict[str, float], slope: Tensor) -> Cut:
+        """The cut whose ``numbers`` were saved."""
         return cls(saved["offset"], slope, saved["error"])
 
     def toward(self, other: Cut, share: float) -> Cut:
+        """The mix that gives the weight ``share`` to the other cut, and the rest to this one."""
         return Cut(
             self.offset + share * (other.offset - self.offset),
             self.slope.lerp(other.slope, share),
@@ -61,6 +74,8 @@ class Cut:
 
 @dataclass(frozen=True)
 class Point:
+    """A point x, with all that one closure call there has shown."""
+
     x: Tensor
     F: float  # inf where the oracle has no finite answer
     psi: float  # Ψ(x); NaN if an operator has no value
@@ -71,6 +86,7 @@ class Point:
 
     @property
     def objective(self) -> float:
+        """F + Ψ, which the method minimises; NaN if Ψ has no value."""
         return self.F + self.psi
 
     @property
@@ -89,16 +105,21 @@ class Point:
         return self.loss if math.isnan(self.psi) else self.loss + self.psi
 
     def numbers(self) -> dict[str, Any]:
-        own = {"F": self.F, "psi": self.psi, "steepness": self.gradient_norm}
-        return own | {"cut": self.cut.numbers(), "named": values_by_key(self.terms, SUMMARY_KEYS)}
+        """All but the tensors, for a checkpoint."""
+        return {
+            "F": self.F,
+            "psi": self.psi,
+            "steepness": self.gradient_norm,
+            "cut": self.cut.numbers(),
+            "named": values_by_key(self.terms, SUMMARY_KEYS),
+        }
 
     @classmethod
     def restored(
         cls, saved: dict[str, Any], x: Tensor, slope: Tensor, duals: Tensor | None
     ) -> Point:
-        cut, reading = (
-            Cut.restored(saved["cut"], slope),
-            values_by_attribute(saved.get("named", {}), SUMMARY_KEYS),
-        )
+        """The point whose ``numbers`` were saved."""
+        cut = Cut.restored(saved["cut"], slope)
+        terms = TermSummary(**values_by_attribute(saved.get("named", {}), SUMMARY_KEYS))
         gradient_norm = saved.get("steepness", 0.0)
-        return cls(x, saved["F"], saved["psi"], cut, gradient_norm, TermSummary(**reading), duals)
+        return cls(x, saved["F"], saved["psi"], cut, gradient_norm, terms, duals)

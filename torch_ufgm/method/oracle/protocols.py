@@ -37,9 +37,11 @@ class Reader(Protocol):
 
 
 class Oracle(Protocol):
-    evaluations: int
+    """The closure as a function of the flat vector x, and the reductions over the ranks."""
+
+    evaluations: int  # the closure calls so far
     precision: float  # the machine epsilon of its answers
-    shards: int
+    shards: int  # the ranks that x is split over
     limit: float  # the count of evaluations that the budget allows
     refusal: Exception | None  # why torch rejected the last point, if it did
 
@@ -58,7 +60,7 @@ class Oracle(Protocol):
         """The parameters themselves, which stochastic steps work on."""
 
     def sample(self, keep: bool) -> Tensor:
-        """The loss at the parameters, whose gradients it leaves; with ``keep``, adds to."""
+        """The loss at the parameters. Its gradient replaces theirs, or with ``keep`` is added."""
 
     def moved(self, x: Tensor) -> bool:
         """Whether the last call, at x, left the parameters elsewhere."""
@@ -76,4 +78,4 @@ class Oracle(Protocol):
         """The sum over shards, left on the device."""
 
     def gather(self, columns: Tensor) -> tuple[np.ndarray, slice]:
-        """A matrix with a column for some entries of x, joined over shards; and our columns."""
+        """All shards' columns side by side on the host, and the slice that holds this shard's."""

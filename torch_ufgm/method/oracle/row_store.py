@@ -35,7 +35,7 @@ class RowStore(Saved):
         return self.rows[-1].zero_()
 
     def lend_to_pairs(self, count: int) -> None:
-        """Set aside rows for exactly so many pairs. Cuts that are in the way are merged or go."""
+        """Set aside rows for exactly so many pairs. Cuts in those rows are merged or dropped."""
         self.cuts.confine(self.shared - 2 * count)
 
     def pairs(self, count: int) -> tuple[Tensor, Tensor]:
@@ -52,5 +52,6 @@ class RowStore(Saved):
         self.cuts.save(record)
 
     def load(self, record: Record) -> None:
+        """Join the rows from the checkpoint's slices, and load the cuts' tables."""
         torch.cat([part.to(self.rows) for part in record.rows], 1, out=self.rows)
         self.cuts.load(record)

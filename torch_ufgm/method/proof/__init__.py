@@ -1,1 +1,1 @@
-"""How low can the optimum be?"""
+"""Lower bounds on the optimal value, from the cuts that the closure calls give."""

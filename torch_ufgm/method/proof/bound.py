@@ -1,4 +1,10 @@
-"""The run's lower bound: when to try for a better one, and whether the iterate contradicts it."""
+"""The run's lower bound: when to try for a better one, and whether the iterate contradicts it.
+
+``certificate.py`` computes a bound, min(ℓ + Ψ) for a mix ℓ of cuts. That takes time and sometimes
+closure calls, so this module schedules the tries and keeps the highest result. The proved gap is
+
+    gap = F(y) + Ψ(y) − (highest bound − allowances for noise).
+"""
 
 from __future__ import annotations
 
@@ -12,17 +18,37 @@ from ..context import Context
 from ..iterate import Iterate
 from ..oracle.point import Point
 from ..saved import Record, Saved, keys
-from ..steps.base import Mix, Report, Task
-from .certificate import Ball, Certifier
+from ..steps.base import Mix, Report, Tangent, Task
+from .certificate import Certifier
+from .minimum import Ball
 
-CALLS_PER_BOUND = 16  # a bound costs about as much as a step of the memory
-# Beside quasi-Newton steps a bound is dear, so it also waits for the run's age over this.
+# The fewest closure calls between two bounds from mixes of cuts. One costs about as much as a step
+# on the memory. Raising it saves time, and delays a certificate.
+CALLS_PER_BOUND = 16
+
+# Beside quasi-Newton steps such a bound is expensive, so the wait is also at least the run's calls
+# divided by this. Raising it makes those bounds more frequent.
 AGE_PER_BOUND = 2
-REST = 2  # after probes fail, this many times their calls pass before the next
-FEW_PROBES = 80  # with no penalty, a proof may take this many calls, or double the run's
-PENALTY_MARGIN = 1000  # F at a point that misses a constraint may be too low by this many penalties
-NEAR = 16  # targets. From this accuracy on, a proof may be at hand
-SCALE_DOWN_FROM = 1000  # targets. From this accuracy on, steps head for a point that gives a bound
+
+# After probes that gave no proof, the next wait for this many times the calls that probes may take.
+# Raising it wastes fewer calls on failed probes, and delays those that would succeed.
+PROBE_PAUSE = 2
+
+# With no penalty, probes may take this many calls, or as many as the run has made. Raising it lets
+# short runs on larger problems try for a proof.
+FEW_PROBES = 80
+
+# At a point that slightly violates a constraint, F may be below the optimum by this many times its
+# penalty. Raising it makes a wrong bound harder to detect on constrained problems.
+PENALTY_MARGIN = 1000
+
+# A bound that can be finite only near a minimiser is tried once the steps' accuracy is within this
+# many targets. Raising it starts the tries earlier, when more of them fail.
+NEAR_TARGETS = 16
+
+# Once their accuracy is within this many targets, steps use the scaled-down Ψ, whose minimiser
+# gives a finite bound. Raising it makes them switch earlier.
+SCALE_DOWN_TARGETS = 1000
 
 
 class Findings(NamedTuple):
@@ -30,6 +56,9 @@ class Findings(NamedTuple):
 
     optimal_value_is_wrong: bool = False  # the objective is clearly below the user's value
     excess: float = 0.0  # of the cuts' bound over the objective, if the allowances do not cover it
+
+
+NO_FINDINGS = Findings()
 
 
 class Proof(Saved):
@@ -54,6 +83,7 @@ class Proof(Saved):
 
     @property
     def lower_bound(self) -> float:
+        """The bound that can be claimed, with allowances for noise; -inf if there is none."""
         y = self.iterate.y
         if math.isnan(y.psi) or not self.assumptions.convex:
             return -math.inf
@@ -61,6 +91,7 @@ class Proof(Saved):
 
     @property
     def gap(self) -> float:
+        """How far the objective at y is above the optimal value at most."""
         bound = self.lower_bound
         return self.iterate.y.objective - bound if bound > -math.inf else math.inf
 
@@ -68,17 +99,21 @@ class Proof(Saved):
     def suffices(self) -> bool:
         """Whether the gap is within the target, at a point that meets the constraints."""
         iterate = self.iterate
+        target = iterate.target
+        if not (self.gap <= target and iterate.feasible):
+            return False
         # A point that violates a constraint slightly can still lie far below the optimum.
-        below_optimum = self.best - iterate.y.objective > iterate.target + 2 * iterate.error
-        return self.gap <= iterate.target and iterate.feasible and not below_optimum
+        below_optimum = self.best - iterate.y.objective > target + 2 * iterate.error
+        return not below_optimum
 
     def task(self, report: Report) -> Task:
         """What the proof asks of the next step, given the leader's last report."""
-        target = self.iterate.target
         space = self.evaluator.space
         proving = self.context.tally.outcome is Outcome.RUNNING and self.assumptions.convex
-        if proving and report.tangent and report.accuracy <= SCALE_DOWN_FROM * target:
-            space = self.certifier.scaled_down(self.iterate.y, target)
+        if proving and report.tangent and self.certifier.needs_dual_feasibility:
+            target = self.iterate.target
+            if report.accuracy <= SCALE_DOWN_TARGETS * target:
+                space = self.certifier.scaled_down(self.iterate.y, target)
         return Task(self.gap, space)
 
     def improve(self, report: Report) -> None:
@@ -87,16 +122,16 @@ class Proof(Saved):
             return
         target = max(self.iterate.target, self.iterate.error)
         radius = self.hints.radius
-        ball = None if radius is None else (self.context.anchor, radius)
+        ball = None if radius is None else Ball(self.context.anchor, radius)
         if report.tangent:
-            self._from_tangent(report, target, ball)
+            self._from_tangent(report.tangent, report, target, ball)
         elif report.mix:
             self._from_mix(report.mix, target, ball)
 
     def findings(self) -> Findings:
         """Compare the objective at y with the bounds, neither of which may lie above it."""
         if not self.iterate.feasible:  # an infeasible point can lie below the optimum
-            return Findings()
+            return NO_FINDINGS
         y = self.iterate.y
         highest = y.objective + PENALTY_MARGIN * y.terms.penalty
         given = self.hints.optimal_value
@@ -113,54 +148,71 @@ class Proof(Saved):
 
     def _raise_to(self, bound: float, duals: Tensor | None) -> None:
         if bound > self.best:
-            self.best, self.duals = bound, duals
+            self.best = bound
+            self.duals = duals
+
+    def _may_succeed(self, accuracy: float, target: float, ball: Ball | None) -> bool:
+        """Whether a finite bound is likely enough, while the steps work at this accuracy."""
+        certifier = self.certifier
+        if ball or certifier.finite_for_all_slopes:
+            return True
+        too_early = accuracy > NEAR_TARGETS * target
+        return (certifier.possible or certifier.unpenalised) and not too_early
+
+    def _from_mix(self, mix: Mix, target: float, ball: Ball | None) -> None:
+        """Try for a bound while the paper's step leads."""
+        waited = self.evaluator.calls - self.tried_at
+        if waited < CALLS_PER_BOUND or not self._may_succeed(mix.accuracy, target, ball):
+            return
+        if self.certifier.memory:
+            self._from_memory(mix.y, mix.reach, mix.accuracy, target, ball)
+        else:
+            bound = self.certifier.from_pair(mix.cut, mix.y.cut, mix.y.x, mix.reach, ball)
+            self._raise_to(bound, duals=None)
+            self.tried_at = self.evaluator.calls
+
+    def _from_tangent(
+        self, tangent: Tangent, report: Report, target: float, ball: Ball | None
+    ) -> None:
+        """Try for a bound while a step for a smooth F leads. The cheapest sources come first."""
+        if not self._may_succeed(report.accuracy, target, ball):
+            return
+        certifier = self.certifier
+        point = tangent.point
+        calls = self.evaluator.calls
+        step = 1 / report.L
+        is_accurate = report.accuracy <= target
+        if is_accurate and not certifier.free_entries:
+            self._raise_to(certifier.from_cut(point.cut, point.x, step, ball), point.duals)
+
+        # Beside a norm the tangent gives a bound sooner than a mix. With no penalty, probes do.
+        mix_helps = ball or certifier.finite_for_all_slopes
+        wait = max(CALLS_PER_BOUND, (calls - self.begun) // AGE_PER_BOUND)
+        if mix_helps and calls - self.tried_at >= wait and point.objective - self.best > target:
+            self._from_memory(point, step, report.accuracy, target, ball)
+
+        is_proved = point.objective - self.best <= target
+        if is_accurate and not is_proved and self._probes_are_due(calls, report.settled):
+            self._raise_to(certifier.from_probes(tangent, target), point.duals)
+            if self.evaluator.calls > calls:
+                self.probed_at = self.evaluator.calls
 
     def _from_memory(
-        self, y: Point, step: float, accuracy: float, target: float, ball: Ball
+        self, y: Point, step: float, accuracy: float, target: float, ball: Ball | None
     ) -> None:
         bound = self.certifier.from_memory(y, step, accuracy, target, ball)
         self._raise_to(bound, self.certifier.duals)
         self.tried_at = self.evaluator.calls
 
-    def _hopeless(self, accuracy: float, target: float, ball: Ball) -> bool:
-        certifier = self.certifier
-        if ball or (certifier.possible and not certifier.needs_dual_feasibility):
+    def _probes_are_due(self, calls: int, settled: bool) -> bool:
+        """Whether to probe along the free entries. A ``settled`` run may be about to end."""
+        if not self.certifier.free_entries:
             return False
-        return not (certifier.possible or certifier.unpenalised) or accuracy > NEAR * target
-
-    def _from_mix(self, mix: Mix, target: float, ball: Ball) -> None:
-        y, waited, certifier = mix.y, self.evaluator.calls - self.tried_at, self.certifier
-        if waited < CALLS_PER_BOUND or self._hopeless(mix.accuracy, target, ball):
-            return
-        if certifier.memory:
-            self._from_memory(y, mix.reach, mix.accuracy, target, ball)
-        else:
-            self._raise_to(certifier.from_cuts([mix.cut, y.cut], y.x, mix.reach, ball), None)
-            self.tried_at = self.evaluator.calls
-
-    def _from_tangent(self, report: Report, target: float, ball: Ball) -> None:
-        assert report.tangent
-        point, aim = report.tangent.point, report.accuracy
-        certifier, calls = self.certifier, self.evaluator.calls
-        if self._hopeless(aim, target, ball):
-            return
-        step, near, age = 1 / report.L, aim <= target, calls - self.begun
-        if near and not certifier.intercepts:
-            self._raise_to(certifier.from_cuts([point.cut], point.x, step, ball), point.duals)
-        wait = max(CALLS_PER_BOUND, age // AGE_PER_BOUND)
-        # Beside a norm the tangent gets there first, and with no penalty the probes do.
-        mixes = bool(ball) or (certifier.possible and not certifier.needs_dual_feasibility)
-        if mixes and calls - self.tried_at >= wait and point.objective - self.best > target:
-            self._from_memory(point, step, aim, target, ball)
-        if not (near and (free := certifier.intercepts)) or point.objective - self.best <= target:
-            return
-        rested = self.probed_at == self.begun or calls - self.probed_at >= REST * free.most_probes
-        worth_it = certifier.possible or free.most_probes <= max(age, FEW_PROBES)
-        due = rested or report.settled  # a settled run may be about to end
-        if due and worth_it and calls + free.most_probes < self.evaluator.oracle.limit:
-            self._raise_to(certifier.from_probes(report.tangent, target), point.duals)
-            if self.evaluator.calls > calls:
-                self.probed_at = self.evaluator.calls
+        cost = self.certifier.free_entries.most_probes
+        has_paused = self.probed_at == self.begun or calls - self.probed_at >= PROBE_PAUSE * cost
+        worth_it = self.certifier.possible or cost <= max(calls - self.begun, FEW_PROBES)
+        fits_budget = calls + cost < self.evaluator.oracle.limit
+        return (has_paused or settled) and worth_it and fits_budget
 
     def save(self, record: Record) -> None:
         super().save(record)

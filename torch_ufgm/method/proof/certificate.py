@@ -1,16 +1,24 @@
-"""Lower bounds on the optimal value.
+"""Finds mixes of cuts that give good lower bounds on the optimal value.
 
-Every mix ℓ of cuts is below a convex F, so ``min (ℓ + Ψ)`` is below the optimal value. The memory
-only suggests the mix: the bound is evaluated from the mixed slope itself, and is lowered by the
-rounding of its terms.
+Every mix ℓ of cuts is below a convex F, so by weak duality
+
+    min (ℓ + Ψ) ≤ min (F + Ψ).
+
+The best mix is the limit of the mirror step's mix as the step grows, so long mirror steps suggest
+the weights. They only suggest them: ``minimum.py`` evaluates the bound from the mixed slope itself,
+so an inexact solve cannot make it false.
+
+The minimum is finite only if the mix has no slope on the entries that Ψ leaves free, which
+``free.py`` sees to. Beside a norm or a cone the slope must also lie in Ψ's dual set, so the mix is
+taken from a problem whose Ψ is slightly scaled down.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..composite import Composite
@@ -18,166 +26,234 @@ from ..oracle.evaluator import Evaluator
 from ..oracle.point import Cut, Point
 from ..steps.base import Tangent
 from ..steps.paper.subproblem import Subproblem
-from ..tolerances import MINOR, MOST_UNKNOWNS, ROUNDINGS
+from ..tolerances import MINOR, MOST_UNKNOWNS
 from .free import FreeEntries
+from .minimum import Ball, CutMinimiser
 
-FARSIGHT = 32  # with a ridge, the mix comes from a mirror step this many times the method's own
-CLIMB = 6  # otherwise from steps that grow by this factor, until the slope nearly vanishes
-RUNGS = 6  # times that the first is applied, or the square of the second
-EXACT = 1e-4  # of the target: the accuracy of those last solves
-SCALING_COST = 1 / 4  # the share of the target that a scaled-down penalty may cost
-MOST_SCALING = 1e-2  # and the share of the penalty that it may take off
+# With a quadratic Ψ, each mirror step that is tried is this many times as long as the one before,
+# starting from the method's own. Raising it gives flatter mixes, from worse conditioned solves.
+QUADRATIC_GROWTH = 32
 
-Ball = tuple[Tensor, float] | None  # a centre, and a radius that holds a minimiser
+# The most mirror steps that are tried with a quadratic Ψ. Raising it lets the mixed slope get
+# nearer to zero, for more solves.
+MOST_QUADRATIC_STEPS = 6
+
+# With any other Ψ, each step is this many times as long as the one before. Raising it leaves
+# Newton's method a worse start for each solve.
+GENERAL_GROWTH = 6
+
+# The most mirror steps that are tried with any other Ψ. Raising it lets the mixed slope get nearer
+# to zero, for more solves.
+MOST_GENERAL_STEPS = 12
+
+# Where the bound is sensitive to the mixed slope, the last solves reach this share of the target.
+# Raising it makes them cheaper, and their bounds weaker.
+TIGHT_TOLERANCE = 1e-4
+
+# The share of the target that scaling Ψ down may cost. Raising it puts the slope further inside the
+# dual set, and leaves less of the target for the steps.
+SCALING_COST = 1 / 4
+
+# The largest share by which Ψ is scaled down. Raising it lets the minimiser move further where Ψ
+# is small beside the target.
+MOST_SCALING = 1e-2
+
+# With no memory there are two cuts to mix, so fewer than this many entries can be free. Raising it
+# adds tries that two cuts cannot satisfy.
+CUTS_WITHOUT_MEMORY = 2
+
+
+class _MirrorStep(NamedTuple):
+    """A mirror step whose subproblem was solved to the accuracy of the method."""
+
+    slope: Tensor
+    length: float
 
 
 class Certifier:
+    """Computes lower bounds. Each ``from_`` method returns one, or -inf if it finds none."""
+
     def __init__(self, evaluator: Evaluator, like: Tensor) -> None:
-        self.evaluator, self.space, self.oracle = evaluator, evaluator.space, evaluator.oracle
-        self.memory, self.eps = evaluator.memory, torch.finfo(like.dtype).eps
-        self.intercepts: FreeEntries | None = None
+        self.evaluator = evaluator
+        self.space = evaluator.space
+        self.memory = evaluator.memory
+        self.minimiser = CutMinimiser(evaluator, like)
         self.duals: Tensor | None = None  # the constraints' multipliers in the last bound's mix
         self.possible = False  # min (ℓ + Ψ) can be finite
-        self.unpenalised = False  # Ψ is zero, and the problem is small enough to enclose
-        if (mask := self.space.free(like)) is not None:
-            free, held = self.evaluator.numbers(mask.sum().to(like), (~mask).sum().to(like))
-            self.possible = held > 0 and free < (self.memory.capacity if self.memory else 2)
-            self.unpenalised = (
-                not held and free <= MOST_UNKNOWNS and bool(self.memory) and self.oracle.alone
-            )
-            if (self.possible or self.unpenalised) and free:
-                self.intercepts = FreeEntries(evaluator, mask.nonzero().squeeze(1), round(free))
+        self.unpenalised = False  # Ψ is zero, and the problem is small enough for ``enclosure.py``
+        self.free_entries: FreeEntries | None = None  # if there are any, and they can be handled
+        self._classify(like)
         # Beside a norm or a cone, that minimum is finite only for slopes in its dual set.
-        self.needs_dual_feasibility = self.possible and not all(
-            b.outgrows_slopes for b in self.space.blocks
-        )
-        inward = (
-            self.space.join(lambda b, x: b.inward(x), like) if self.needs_dual_feasibility else None
-        )
-        self.inward = inward if inward is not None and evaluator.lengths(inward)[0] else None
+        has_dual_set = not all(block.outgrows_slopes for block in self.space.blocks)
+        self.needs_dual_feasibility = self.possible and has_dual_set
+        self.finite_for_all_slopes = self.possible and not has_dual_set  # the free entries aside
+        self.inward = self._inward_slope(like)  # rises along every ray of Ψ's cones, if it has any
+
+    def _classify(self, like: Tensor) -> None:
+        """Find which kind of bound Ψ allows, from the entries that it leaves free."""
+        is_free = self.space.free(like)
+        if is_free is None:
+            return
+        free, held = self.evaluator.numbers(is_free.sum().to(like), (~is_free).sum().to(like))
+        cuts = self.memory.capacity if self.memory else CUTS_WITHOUT_MEMORY
+        self.possible = held > 0 and free < cuts
+        can_enclose = free <= MOST_UNKNOWNS and bool(self.memory) and self.evaluator.oracle.alone
+        self.unpenalised = not held and can_enclose
+        if free and (self.possible or self.unpenalised):
+            indices = is_free.nonzero().squeeze(1)
+            self.free_entries = FreeEntries(self.evaluator, indices, round(free))
+
+    def _inward_slope(self, like: Tensor) -> Tensor | None:
+        if not self.needs_dual_feasibility:
+            return None
+        inward = self.space.join(lambda block, x: block.inward(x), like)
+        (length,) = self.evaluator.lengths(inward)
+        return inward if length else None
 
     def scaled_down(self, y: Point, target: float) -> Composite:
-        """Ψ, eased so that the slope at its minimiser lies strictly inside Ψ's dual set."""
+        """Ψ, changed so that the slope at its minimiser lies strictly inside Ψ's dual set.
+
+        A norm is multiplied by a weight just below 1. Scaling does nothing to a cone, so that gets
+        a linear term. Each change costs ``SCALING_COST`` of the target at y.
+        """
         if not self.needs_dual_feasibility or math.isnan(y.psi):
             return self.space
-        weight = 1 - min(
-            SCALING_COST * target / abs(y.psi) if y.psi else MOST_SCALING, MOST_SCALING
-        )
-        tilt = None
-        if (inward := self.inward) is not None:
-            (depth,) = self.evaluator.numbers(inward.dot(y.x - self.space.argmin(inward)))
-            tilt = inward * (SCALING_COST * target / depth if depth > 0 else 0.0)
+        cost = SCALING_COST * target
+        reduction = min(cost / abs(y.psi), MOST_SCALING) if y.psi else MOST_SCALING
+        tilt = self._tilt(y, cost)
         blocks = [
-            b.scaled_down(weight, None if tilt is None else b.part(tilt)) for b in self.space.blocks
+            block.scaled_down(1 - reduction, None if tilt is None else block.part(tilt))
+            for block in self.space.blocks
         ]
         return Composite(blocks, self.space.size)
 
-    def from_cuts(self, cuts: list[Cut], y: Tensor, step: float, ball: Ball) -> float:
-        """A lower bound, or -inf, from one cut or a mix of two."""
-        level = self.intercepts.level_pair(*cuts) if self.intercepts and cuts[1:] else []
-        return self._best(cuts, level if self.intercepts else cuts, y, step, ball)
+    def _tilt(self, y: Point, cost: float) -> Tensor | None:
+        """The multiple of the inward slope that rises by ``cost`` from the cones' apex to y."""
+        inward = self.inward
+        if inward is None:
+            return None
+        (depth,) = self.evaluator.numbers(inward.dot(y.x - self.space.argmin(inward)))
+        return inward * (cost / depth if depth > 0 else 0.0)
+
+    def from_cut(self, cut: Cut, y: Tensor, step: float, ball: Ball | None) -> float:
+        """The bound from one cut, for a Ψ with no ``free_entries``."""
+        return self._highest([cut], [cut], y, step, ball)
+
+    def from_pair(
+        self, first: Cut, second: Cut, y: Tensor, step: float, ball: Ball | None
+    ) -> float:
+        """The bound from either of two cuts, or from the mix of them that is level."""
+        cuts = [first, second]
+        level_cuts = self.free_entries.level_pair(first, second) if self.free_entries else cuts
+        return self._highest(cuts, level_cuts, y, step, ball)
 
     def from_memory(
-        self, y: Point, step: float, accuracy: float, target: float, ball: Ball
+        self, y: Point, step: float, accuracy: float, target: float, ball: Ball | None
     ) -> float:
-        """A lower bound, or -inf. ``step`` and ``accuracy`` are those that the method works at."""
+        """The best bound from the mixes of ever longer mirror steps from y.
+
+        ``step`` and ``accuracy`` are those that the method works at. If the scaled-down problem
+        turns out unbounded, this calls the closure once, for a cut that may bound it.
+        """
         memory = self.memory
         if not (memory and memory.count):
             return -math.inf
         self.evaluator.check_cuts(memory, y, y)  # the subproblem needs those products anyway
-        space, w, best = self.scaled_down(y, target), memory.weights, -math.inf
-        last = accuracy <= target
-        exact = last and (ball or self.unpenalised or not self.space.quadratic)
-        tolerance = EXACT * target if exact else MINOR * max(target, accuracy)
-        far = None
-        for length in self._ladder(step, last, ball):
+        is_accurate = accuracy <= target
+        tolerance = self._tolerance(accuracy, target, ball)
+        space = self.scaled_down(y, target)
+        weights = memory.weights
+        best = -math.inf
+        longest_solved = None
+        for length in self._step_lengths(step, is_accurate, ball):
             with np.errstate(all="ignore"):
-                w, above = Subproblem(memory, space, y.x, length).solve(w, tolerance)
-            if not np.isfinite(w).all():
+                weights, excess = Subproblem(memory, space, y.x, length).solve(weights, tolerance)
+            if not np.isfinite(weights).all():
                 break
-            memory.touch(w)
-            mix = [memory.mix(w)]
-            level = self.intercepts.level(w) if self.intercepts and self.possible else mix
-            bound = self._best(mix, level, y.x, length, ball)
-            if self.intercepts and self.unpenalised and self.intercepts.count < memory.count:
-                bound = max(bound, self.intercepts.enclose(w, y, target))
+            memory.touch(weights)
+            mix = memory.mix(weights)
+            bound = self._from_weights(weights, mix, y, length, target, ball)
+            got_worse = bound < best
             if bound > best:
-                self.duals = memory.mixed_duals(w)
-            best, worse = max(best, bound), bound < best
-            lost = not above.max() <= max(target, accuracy)  # the solve did not get there
-            far = far if lost else (mix[0].slope, length)
-            if worse or lost or y.objective - best <= target:
+                best = bound
+                self.duals = memory.mixed_duals(weights)
+            is_solved = excess.max() <= max(target, accuracy)
+            if is_solved:
+                longest_solved = _MirrorStep(mix.slope, length)
+            if got_worse or not is_solved or y.objective - best <= target:
                 break
             if best > -math.inf:  # scaling costs more if Ψ is larger at another minimiser
                 space = self.scaled_down(y, target**2 / (2 * (y.objective - best)))
-        if last and self.needs_dual_feasibility and best == -math.inf and far:
-            # The cuts leave the scaled-down problem unbounded, so call where it runs off.
-            self.evaluator.trial(space.mirror(y.x, *far), y)
+        is_unbounded = self.needs_dual_feasibility and best == -math.inf
+        if is_accurate and is_unbounded and longest_solved:
+            self.evaluator.trial(space.mirror(y.x, longest_solved.slope, longest_solved.length), y)
         return best
 
-    def _ladder(self, step: float, last: bool, ball: Ball) -> list[float]:
-        """The mirror steps whose mixes are tried.
+    def _tolerance(self, accuracy: float, target: float, ball: Ball | None) -> float:
+        """The accuracy to which the mirror steps' subproblems are solved."""
+        is_sensitive = ball or self.unpenalised or not self.space.quadratic
+        if is_sensitive and accuracy <= target:
+            return TIGHT_TOLERANCE * target
+        return MINOR * max(target, accuracy)
 
-        With a ridge one long step is a quadratic program, and best started from the last such.
-        Newton's method for the rest does well only from the mix of a step not much shorter.
+    def _step_lengths(self, step: float, is_accurate: bool, ball: Ball | None) -> list[float]:
+        """The lengths of the mirror steps whose mixes are tried: one, until the method is accurate.
+
+        With a ridge a long step is a quadratic program, which can be solved at once. Newton's
+        method for any other Ψ does well only from the mix of a step that is not much shorter.
         """
-        if self.space.quadratic:
-            # Where no ridge holds x back, only a long step makes the mixed slope nearly vanish.
-            climbs = last and (ball or (self.intercepts and self.possible))
-            return [step * FARSIGHT**rung for rung in range(1, RUNGS + 1 if climbs else 2)]
-        return [step * CLIMB**rung for rung in range(2 * RUNGS if last else 1)]
+        if not self.space.quadratic:
+            count = MOST_GENERAL_STEPS if is_accurate else 1
+            return [step * GENERAL_GROWTH**power for power in range(count)]
+        # Where no ridge holds x back, only a very long step makes the mixed slope nearly vanish.
+        needs_flat_mix = ball or (self.free_entries and self.possible)
+        count = MOST_QUADRATIC_STEPS if is_accurate and needs_flat_mix else 1
+        return [step * QUADRATIC_GROWTH**power for power in range(1, count + 1)]
+
+    def _from_weights(
+        self, weights: np.ndarray, mix: Cut, y: Point, step: float, target: float, ball: Ball | None
+    ) -> float:
+        """The bound from the memory's ``mix`` with these weights, or from a level one near it."""
+        assert self.memory
+        free = self.free_entries
+        level_cuts = free.level_memory(weights) if free and self.possible else [mix]
+        bound = self._highest([mix], level_cuts, y.x, step, ball)
+        if free and self.unpenalised and free.count < self.memory.count:
+            bound = max(bound, free.enclose_by_memory(weights, y, target))
+        return bound
 
     def from_probes(self, tangent: Tangent, target: float) -> float:
-        """A lower bound, or -inf, from calls around a smooth minimiser, if they look worth it."""
-        point = tangent.point
-        assert self.intercepts
+        """The bound from new calls around a smooth minimiser, if it promises to be good enough."""
+        free = self.free_entries
+        assert free
         if self.unpenalised:
-            return self.intercepts.enclose_by_probes(tangent, target)
-        flat = self.intercepts.flattened(point.cut).slope
-        (height,) = self.evaluator.numbers(flat.dot(point.x))
-        hoped = self._everywhere(
-            Cut(point.F - point.terms.linearisation_error - height, flat, point.cut.error)
-        )
-        if not point.objective - hoped <= target / 2:
+            return free.enclose_by_probes(tangent, target)
+        point = tangent.point
+        is_promising = point.objective - self._hoped_bound(free, point) <= target / 2
+        if not is_promising:
             return -math.inf
-        # Levelling shifts the other slopes. Beside a norm, they must stay in its dual set.
-        settled = SCALING_COST * target
+        most_gain = SCALING_COST * target
         if self.needs_dual_feasibility:
-            share = min(settled / (abs(point.F) + abs(point.psi) + target), 1)
-            settled *= MINOR * share / self.intercepts.count
-        return self._best(
-            [], self.intercepts.level_by_probes(tangent, target, settled), point.x, 1.0, None
-        )
+            # Levelling shifts the other slopes. Beside a norm, they must stay in its dual set.
+            margin = min(most_gain / (abs(point.F) + abs(point.psi) + target), 1)
+            most_gain *= MINOR * margin / free.count
+        level_cuts = free.level_by_probes(tangent, target, most_gain)
+        return self._highest([], level_cuts, point.x, step=1.0, ball=None)
 
-    def _best(self, cuts: list[Cut], level: list[Cut], y: Tensor, step: float, ball: Ball) -> float:
-        bounds = [self._on_ball(cut, y, step, *ball) for cut in cuts if ball]
-        bounds += [self._everywhere(cut) for cut in level if self.possible]
+    def _hoped_bound(self, free: FreeEntries, point: Point) -> float:
+        """The bound that the point's cut would give if it had no slope on the free entries."""
+        slope = free.flattened(point.cut).slope
+        (slope_dot_x,) = self.evaluator.numbers(slope.dot(point.x))
+        offset = point.F - point.terms.linearisation_error - slope_dot_x
+        return self.minimiser.everywhere(Cut(offset, slope, point.cut.error))
+
+    def _highest(
+        self, cuts: list[Cut], level_cuts: list[Cut], y: Tensor, step: float, ball: Ball | None
+    ) -> float:
+        """The best bound from ``cuts`` on the ball, and from ``level_cuts`` on the whole space."""
+        bounds = []
+        if ball:
+            bounds += [self.minimiser.on_ball(cut, y, step, ball) for cut in cuts]
+        if self.possible:
+            bounds += [self.minimiser.everywhere(cut) for cut in level_cuts]
         return max(filter(math.isfinite, bounds), default=-math.inf)
-
-    def _least(self, cut: Cut, x: Tensor, *scalars: Tensor) -> list[float]:
-        """ℓ + Ψ at x, less rounding, or -inf if x is not finite; then ``scalars``."""
-        terms, psi = cut.slope * x, self.space.value(x.nan_to_num(0.0, 0.0, 0.0))
-        height, size, value, *rest = self.oracle.read(
-            terms.sum(), terms.abs().sum(), psi, *scalars
-        ).tolist()
-        least = cut.offset + height + value - cut.error - ROUNDINGS * self.eps * (size + abs(value))
-        return [least if math.isfinite(least) else -math.inf, *rest]
-
-    def _everywhere(self, cut: Cut) -> float:
-        return self._least(cut, self.space.argmin(cut.slope))[0]
-
-    def _on_ball(self, cut: Cut, y: Tensor, t: float, center: Tensor, radius: float) -> float:
-        """A prox step gives a point p and a subgradient r of ℓ + Ψ there; follow r to the rim."""
-        z = y.add(cut.slope, alpha=-t)
-        p = self.space.prox(z, t)
-        normal = (z - p) / t  # a subgradient of Ψ at p
-        r = cut.slope + normal
-        least, along, r2, normal2, z2 = self._least(
-            cut, p, r.dot(center - p), r.dot(r), normal.dot(normal), z.dot(z)
-        )
-        # The prox is exact only for a neighbour of z, which moves both p and the normal.
-        blur = ROUNDINGS * self.eps * math.sqrt(z2)
-        active = not all(block.is_zero for block in self.space.blocks)
-        rounding = blur * math.sqrt(normal2) + (blur / t * radius if active else 0.0)
-        far = ROUNDINGS * self.eps * (abs(along) + radius * math.sqrt(r2))
-        return least + along - radius * math.sqrt(r2) - rounding - far
