@@ -16,7 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from .binding.groups import HOOKS, trainable
+from .binding.group_keys import HOOKS
+from .binding.groups import trainable
 from .method.options import whole
 from .optimizer import UFGM
 from .status import Status

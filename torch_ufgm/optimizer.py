@@ -1,11 +1,15 @@
-"""The ``torch.optim`` contract. The mathematics is in ``method/``."""
+"""``UFGM``, which offers the method as a ``torch.optim`` optimizer.
+
+This file holds the public interface. Each step goes to a ``Session`` (``binding/session.py``),
+which connects the parameter groups to the mathematics in ``method/``. The method is from Nesterov's
+"Universal gradient methods for convex optimization problems". Pickles name this module, so the
+class cannot move.
+"""
 
 from __future__ import annotations
 
 import copy
-import inspect
 import math
-import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,11 +21,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
-from .binding import checkpoint
-from .binding.groups import group_blocks, ignored_keys, trainable
-from .binding.layout import MARK, check_parameters, mark_gradients
+from .binding import checkpoint, snapshot
+from .binding.grad_scaler import refuse_grad_scaler
+from .binding.gradient_marks import renew_marks, users_gradients
+from .binding.group_keys import ignored_keys
+from .binding.groups import group_blocks, trainable
+from .binding.layout import check_parameters
 from .binding.oracle import Closure
 from .binding.session import Session
+from .binding.snapshot import Snapshot
 from .groups import Group
 from .method.hints import Hints
 from .method.notices import Notice
@@ -30,7 +38,9 @@ from .method.oracle.evaluator import OutOfBudget
 from .status import Outcome, Status, UFGMWarning
 from .tensors.precision import FullPrecision
 
-NO_CLOSURE = """UFGM.step needs a closure, unless it has gradients and may take a stochastic step:
+# The error for a step that has no closure and cannot be a stochastic one.
+NEEDS_CLOSURE = """\
+UFGM.step needs a closure, unless it has gradients and may take a stochastic step:
 
     def closure():
         optimizer.zero_grad()
@@ -39,19 +49,20 @@ NO_CLOSURE = """UFGM.step needs a closure, unless it has gradients and may take 
         return loss
 
     optimizer.step(closure)"""
-SCALED_CLOSURE = (
-    "UFGM cannot take a closure through GradScaler: it needs the true gradient at every call. "
-    "Call scaler.step(optimizer) with none, or drop the scaler."
-)
+
+# Called after each step with False, and at the end of ``minimize`` with True.
+Observer = Callable[[bool], None]
 
 
-def _called_by_grad_scaler() -> bool:
-    """Only the stack shows this. An optimizer can instead ask GradScaler to leave a mark, by
-    ``_step_supports_amp_scaling``, but Lightning then refuses to clip its gradients.
-    """
-    stack = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__") for frame, _ in stack)
-    return torch.amp.GradScaler.__module__ in modules
+def _ending_warning(status: Status, options: Options) -> str | None:
+    """The warning for a ``minimize`` that has ended short of its target, or None."""
+    if status.outcome is Outcome.BUDGET and options.stochastic is not True:
+        return f"UFGM ended on its budget (max_evals): {status}"
+    # An estimate of inf comes with a warning of its own, which names the cause.
+    is_short = status.target < status.estimated_gap < math.inf
+    if status.outcome is Outcome.INFEASIBLE or (status.outcome is Outcome.STALLED and is_short):
+        return f"UFGM ended {status.outcome}: {status}"
+    return None
 
 
 class UFGM(torch.optim.Optimizer):
@@ -61,33 +72,58 @@ class UFGM(torch.optim.Optimizer):
     ``prox`` and ``projection`` hooks make up Ψ. A group may also have a ``geometry``.
 
     Args:
-        eps, rtol: the target accuracy is ``max(eps, rtol * |objective|)``. With neither,
-            ``eps`` is 1e-6.
+        params: The parameters to optimise, or dictionaries that define groups of them. All must
+            be float32, or all float64, and on one device.
+        eps: The absolute accuracy. The target is ``max(eps, rtol * |objective|)`` (default: 1e-6,
+            unless ``rtol`` is given).
         method: ``"auto"`` lets multiplier, quasi-Newton and Newton steps lead where they are
             faster. ``"restarted"`` takes only the paper's step, with restarts and the memory of
             cuts. ``"textbook"`` is the paper's Algorithm 1, or with an ``optimal_value`` its
-            Algorithm 2.
-        L0: the first smoothness estimate. By default it is taken from the first gradient, and
-            the textbook method starts at 1.
-        memory: how many vectors to keep for cuts and curvature. ``"auto"`` keeps up to
-            128 within 256 MiB.
-        restart: whether to restart as the accuracy improves. By default the method decides.
-        optimal_value: the minimum of F + Ψ, if known. Certificates take it on trust.
-        radius: a bound on the Euclidean distance from the starting point to a minimiser, if
-            known. Certificates take it on trust.
-        prox, projection: hooks for the groups that have none of their own.
-        process_group: the ranks that share this problem. ``"auto"`` finds those of a DDP model
-            or of DTensor parameters; None keeps plain parameters independent.
+            Algorithm 2 (default: ``"auto"``).
+        rtol: The relative accuracy (default: 0).
+        L0: The first smoothness estimate (default: taken from the first gradient, or 1 for the
+            textbook method).
+        memory: How many vectors to keep for cuts and curvature. ``"auto"`` keeps up to 128
+            within 256 MiB (default: ``"auto"``).
+        restart: Whether to restart as the accuracy improves (default: the method decides).
+        optimal_value: The minimum of F + Ψ, if known. Certificates take it on trust
+            (default: None).
+        radius: A bound on the Euclidean distance from the starting point to a minimiser, if
+            known. Certificates take it on trust (default: None).
+        prox: The penalty of the groups that have none of their own (default: None).
+        projection: The constraint set of the groups that have none of their own (default: None).
+        process_group: The ranks that share this problem. ``"auto"`` finds those of a DDP model
+            or of DTensor parameters; None keeps plain parameters independent
+            (default: ``"auto"``).
         stochastic: True if each closure call draws a new batch; False if none does. ``"auto"``
-            takes stochastic steps for as long as the function keeps changing.
-        smoothing: whether to recognise the closure's kinks and penalties, and keep multipliers
-            for them. False treats it as a black box.
-        max_violation: how far a certified result may miss one of the closure's ``constraints``.
-        weight_decay: a ridge ``(weight_decay / 2) ‖x‖²`` on the groups that set none of their own.
-        lr: ignored, with a warning. It is accepted for tools that always pass one.
+            takes stochastic steps for as long as the function keeps changing
+            (default: ``"auto"``).
+        smoothing: Whether to recognise the closure's kinks and penalties, and keep multipliers
+            for them. False treats it as a black box (default: True).
+        max_violation: How far a certified result may miss one of the closure's ``constraints``
+            (default: 1e-6).
+        weight_decay: A ridge ``(weight_decay / 2) ‖x‖²`` on the groups that set none of their own
+            (default: 0).
+        lr: Ignored, with a warning. It is accepted for tools that always pass one
+            (default: None).
+
+    Raises:
+        TypeError: If an argument, a hook or a parameter has a type that is not supported.
+        ValueError: If an argument is out of range or contradicts ``method``, or if a group is
+            refused by :meth:`add_param_group`.
+
+    Example:
+        >>> optimizer = UFGM(model.parameters(), prox=prox.L1(0.01))
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = loss_function(model(inputs), targets)
+        ...     loss.backward()
+        ...     return loss
+        >>> status = optimizer.minimize(closure)
     """
 
-    _looping = True  # steps come from the user's own loop, and not from minimize
+    # Whether steps come from the user's own loop. It is False only inside ``minimize``.
+    _looping = True
 
     def __init__(
         self,
@@ -113,111 +149,130 @@ class UFGM(torch.optim.Optimizer):
         if process_group not in ("auto", None) and not hasattr(process_group, "rank"):
             raise TypeError(f'process_group must be "auto", None or a group, got {process_group!r}')
         self._options = Options(
-            eps,
-            rtol,
-            L0,
-            memory,
-            restart,
-            optimal_value,
-            radius,
-            stochastic,
-            smoothing,
-            max_violation,
-            method,
+            eps=eps,
+            rtol=rtol,
+            L0=L0,
+            memory=memory,
+            restart=restart,
+            optimal_value=optimal_value,
+            radius=radius,
+            stochastic=stochastic,
+            smoothing=smoothing,
+            max_violation=max_violation,
+            method=method,
         )
         self._hints = Hints(self._options)  # what a run drops stays dropped in later sessions
         self._process_group = process_group
         # The run lives in a session, built at the first step, once wrappers and devices are
         # settled. Until then a loaded one waits as a snapshot.
         self._session: Session | None = None
-        self._snapshot: checkpoint.Snapshot | None = None
-        self._observers: list[Callable[[bool], None]] = []  # told whether a run has just ended
-        self._said: set[str] = set()  # the warnings about group keys
+        self._snapshot: Snapshot | None = None
+        self._observers: list[Observer] = []
+        self._key_warnings: set[str] = set()  # those about group keys that have been given
         defaults = {"prox": prox, "projection": projection}
-        defaults |= {"weight_decay": weight_decay} if weight_decay else {}
-        defaults |= {} if lr is None else {"lr": lr}
+        if weight_decay:
+            defaults["weight_decay"] = weight_decay
+        if lr is not None:
+            defaults["lr"] = lr
         super().__init__(params, defaults)
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        super().add_param_group(Group(param_group))
-        try:
-            params = self.param_groups[-1]["params"]
-            if len(set(params)) < len(params):
-                raise ValueError("a parameter appears twice in one group")
-            check_parameters(self._trainable())
-            list(group_blocks(self.param_groups[-1]))
-        except Exception:
-            self.param_groups.pop()
-            raise
-        *earlier, given = (group.get("lr") is not None for group in self.param_groups)
-        if given and not any(earlier):
-            warnings.warn(
-                "UFGM sets its own step sizes, and ignores lr.", UFGMWarning, stacklevel=2
-            )
-        self._warn_of_keys()
-        for p in params:
-            # With an empty state, torch.distributed.checkpoint would call step(None).
-            self.state[p] = {}
-
-    def _warn_of_keys(self) -> None:
-        for text in (text for group in self.param_groups for text in ignored_keys(group)):
-            if text not in self._said:
-                self._said.add(text)
-                warnings.warn(text, UFGMWarning, stacklevel=3)
-
-    def _trainable(self) -> list[Tensor]:
-        return [p for group in self.param_groups for p in trainable(group)]
 
     @property
     def status(self) -> Status:
-        """Where the run stood after its last step."""
+        """Where the run stood after its last step, as an immutable :class:`Status`."""
         if self._session:
             return self._session.solver.status()
         return self._snapshot.status if self._snapshot else Status()
 
     @property
     def multipliers(self) -> list[Tensor]:
-        """An estimate of each constraint's Lagrange multipliers, in the closure's order."""
+        """An estimate of the Lagrange multipliers of the closure's ``constraints``.
+
+        Returns:
+            One tensor for each constraint, in the closure's order. The list is empty before the
+            first step, and if there are no constraints.
+
+        Raises:
+            RuntimeError: If there are constraints but no memory of cuts, as with ``memory=0``.
+        """
         return self._current_session().solver.multipliers()
 
-    def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
-        """One iteration. Leaves the iterate in the parameters, and returns the loss there.
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters. If a run has begun, the next step starts a new one.
 
-        With no closure it is a stochastic step on the gradients that are there, and returns None.
+        Args:
+            param_group: The tensors under ``"params"``, and optionally a ``"prox"``, a
+                ``"projection"``, a ``"geometry"``, a ``"weight_decay"`` and a ``"name"``.
+
+        Raises:
+            TypeError: If a hook is of the wrong kind, or a parameter is complex, sparse or in
+                half precision.
+            ValueError: If a parameter appears twice, the parameters differ in dtype or device,
+                a hook does not suit its tensors, or a key is a misspelt hook or an option of the
+                whole optimizer. After either error the optimizer is unchanged.
+        """
+        super().add_param_group(Group(param_group))
+        *earlier_groups, group = self.param_groups
+        try:
+            self._check_group(group)
+        except Exception:
+            self.param_groups.pop()
+            raise
+        had_lr = any(earlier.get("lr") is not None for earlier in earlier_groups)
+        if group.get("lr") is not None and not had_lr:
+            warnings.warn(
+                "UFGM sets its own step sizes, and ignores lr.", UFGMWarning, stacklevel=2
+            )
+        self._warn_of_keys()
+        for p in group["params"]:
+            # With an empty state, torch.distributed.checkpoint would call step(None).
+            self.state[p] = {}
+
+    def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
+        """Take one iteration, which may call the closure several times.
+
+        The iterate is left in the parameters. If the closure raises, they hold the last accepted
+        point.
+
+        Args:
+            closure: Computes the loss, calls ``backward`` on it, and returns it. With none, this
+                is a stochastic step on the gradients that the parameters hold (default: None).
+
+        Returns:
+            The loss at the iterate, or that of the batch after a stochastic step. With no closure,
+            None.
+
+        Raises:
+            TypeError: If the closure returns no loss, or if there is no closure and no stochastic
+                step can be taken.
+            ValueError: If the loss is not one real number, or is not finite at the start of a run.
+            RuntimeError: If the closure leaves no gradient, comes through a ``GradScaler``, or has
+                constraints on changing batches; if ranks disagree; or if the objective appears
+                to be unbounded below.
         """
         if torch.compiler.is_compiling():  # the method branches on values; a closure may compile
             return torch.compiler.disable(self._step)(closure)
         return self._step(closure)
 
-    def _step(self, closure: Closure | None) -> Tensor | None:
-        if closure is None:
-            self._step_on_gradients()
-            self._notify(ended=False)
-            return None
-        if self._looping and _called_by_grad_scaler():
-            raise RuntimeError(SCALED_CLOSURE)
-        with self._running(closure, self._looping) as (session, accumulated):
-            session.solver.advance(accumulated, self._looping)
-        self._notify(ended=False)
-        return session.loss()
-
-    def _step_on_gradients(self) -> None:
-        session = self._current_session()
-        allowed = self._options.stochastic is True or self._options.detects_batches
-        if not (allowed and session.layout.users_gradients()):
-            raise TypeError(NO_CLOSURE)
-        with torch.no_grad(), session.oracle.full_precision:
-            if self._options.stochastic == "auto":
-                session.context.warn(Notice.NO_CLOSURE)
-            if not (session.solver.sampler and session.take_up_edits()):
-                session.begin(sampling=True)
-            session.solver.step_on_gradients()
-            session.layout.mark()
-
     def minimize(
         self, closure: Closure, max_evals: int = 10_000, *, progress: bool = False
     ) -> Status:
-        """Step until the run ends, calling the closure at most ``max_evals`` more times."""
+        """Step until the run ends, and leave the result in the parameters.
+
+        A last prox step gives the result its exact zeros. Calling this again continues the run.
+        A run that ends short of its target gives a :class:`UFGMWarning`.
+
+        Args:
+            closure: Computes the loss, calls ``backward`` on it, and returns it.
+            max_evals: The most closure calls to make, beyond those made so far (default: 10,000).
+            progress: Whether to show a progress bar (default: False).
+
+        Returns:
+            The final :class:`Status`. Its ``outcome`` says how the run ended.
+
+        Raises:
+            ValueError: If ``max_evals`` is not a positive integer. The errors of :meth:`step` are
+                passed on as well.
+        """
         if torch.compiler.is_compiling():
             return torch.compiler.disable(self.minimize)(closure, max_evals, progress=progress)
         max_evals = whole("max_evals", max_evals, 1)
@@ -225,155 +280,75 @@ class UFGM(torch.optim.Optimizer):
         self._looping = False
         try:
             with tqdm(total=max_evals, disable=not progress, desc="UFGM", unit="call") as bar:
-                self._iterate(closure, bar, spent, max_evals)
-                session = self._current_session()
-                session.oracle.set_limit(spent + max_evals)
-                if session.solver.run or session.solver.sampler:
-                    with suppress(OutOfBudget), self._running(closure):
-                        session.solver.close()
+                self._step_until_ended(closure, bar, spent, max_evals)
+                self._close_run(closure, limit=spent + max_evals)
         finally:
             self._current_session().oracle.set_limit(math.inf)
             self._looping = True
         self._notify(ended=True)
         status = self.status
-        if status.outcome is Outcome.BUDGET and self._options.stochastic is not True:
-            warnings.warn(
-                f"UFGM ended on its budget (max_evals): {status}", UFGMWarning, stacklevel=2
-            )
-        elif status.outcome is Outcome.INFEASIBLE or (
-            status.outcome is Outcome.STALLED and status.target < status.estimated_gap < math.inf
-        ):
-            # An estimate of inf comes with a warning of its own, which names the cause.
-            warnings.warn(f"UFGM ended {status.outcome}: {status}", UFGMWarning, stacklevel=2)
+        warning = _ending_warning(status, self._options)
+        if warning:
+            warnings.warn(warning, UFGMWarning, stacklevel=2)
         return status
-
-    def _iterate(self, closure: Closure, bar: tqdm, spent: int, budget: int) -> None:
-        def allot() -> Session:
-            session = self._current_session()
-            session.oracle.set_limit(spent + budget - session.solver.calls_to_close(budget))
-            return session
-
-        try:
-            resumed = allot().solver.leader is not None
-            with self._running(closure) as (session, _):
-                if resumed:  # F may have changed since the last call
-                    session.solver.audit()
-            while True:
-                self.step(closure)
-                if not bar.disable:
-                    status = self.status
-                    bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
-                    bar.update(status.evaluations - spent - bar.n)
-                if allot().context.tally.outcome is not Outcome.RUNNING:
-                    return
-        except OutOfBudget:
-            self._current_session().context.tally.set_outcome(Outcome.BUDGET)
 
     def warm_restart(self, **options: Any) -> None:
         """Take the current parameters as the start of a new problem.
 
         All that was learnt about the old one is dropped, ``optimal_value`` and ``radius``
-        included. ``options`` are new values for the constructor's arguments, but for the hooks,
-        ``weight_decay`` and ``process_group``.
+        included. The status keeps its counts. Call this after changing the closure on purpose.
+
+        Args:
+            **options: New values for the constructor's arguments, other than ``params``, the
+                hooks, ``weight_decay``, ``process_group`` and ``lr``. The rest keep their values.
+
+        Raises:
+            TypeError: If an option is not one of those, or has the wrong type.
+            ValueError: If an option is out of range, or contradicts ``method``.
         """
         known = asdict(self._options)
-        if unknown := options.keys() - known.keys():
+        unknown = options.keys() - known.keys()
+        if unknown:
             raise TypeError(f"warm_restart takes {', '.join(known)}; got {', '.join(unknown)}")
-        self._options = self._options.revised(**{"optimal_value": None, "radius": None} | options)
-        self._hints = Hints(self._options)
-        before = self.status
-        self._session = None
-        self._snapshot = checkpoint.counting_from(before, self._options)
-
-    @contextmanager
-    def _running(self, closure: Closure, looping: bool = False) -> Iterator[tuple[Session, bool]]:
-        """The run, up to date, and whether the user has accumulated gradients.
-
-        However the block ends, the last accepted point is put back.
-        """
-        if not callable(closure):
-            raise TypeError(NO_CLOSURE)
-        session = self._current_session()
-        with torch.no_grad(), session.oracle.full_precision:
-            current = session.take_up_edits()
-            accumulated = looping and session.find_accumulated()  # minimize drops what it finds
-            session.oracle.attach(closure)
-            try:
-                if not current:
-                    session.begin(looping=looping, accumulated=accumulated)
-                yield session, accumulated
-            finally:
-                session.oracle.detach()
-                session.write_iterate()
-
-    def _current_session(self) -> Session:
-        if self._session and self._session.serves(self.param_groups):
-            return self._session
-        # Its tensors outlive a caller's inference mode, in which they could not be updated.
-        with torch.inference_mode(False), torch.no_grad(), FullPrecision(self._device()):
-            return self._new_session()
-
-    def _device(self) -> torch.device:
-        return next((p.device for p in self._trainable()), torch.device("cpu"))
-
-    def _new_session(self) -> Session:
-        self._warn_of_keys()
-        old = self._session
-        snapshot = checkpoint.capture(old) if old else self._snapshot
-        session = Session(self.param_groups, self._options, self._hints, self._process_group)
-        if snapshot:
-            checkpoint.resume(session, snapshot)
-        if old:
-            session.oracle.set_limit(old.oracle.limit)
-        self._session, self._snapshot = session, None
-        return session
-
-    def _add_observer(self, observer: Callable[[bool], None]) -> None:
-        self._observers.append(observer)
-
-    def _remove_observer(self, observer: Callable[[bool], None]) -> None:
-        self._observers.remove(observer)
-
-    def _notify(self, ended: bool) -> None:
-        for observer in list(self._observers):
-            observer(ended)
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _capture(self) -> checkpoint.Snapshot:
-        if self._session or (self._snapshot and not self._snapshot.fits(self._trainable())):
-            return checkpoint.capture(self._current_session())
-        return self._snapshot or checkpoint.blank(self._trainable(), self._options)
+        changes = {"optimal_value": None, "radius": None} | options
+        revised = self._options.revised(**changes)
+        self._continue_from(snapshot.counting_from(self.status, revised))
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the run, in tensors and plain values. Hooks are not saved."""
-        for hook in self._optimizer_state_dict_pre_hooks.values():
-            hook(self)
-        snapshot = self._capture()
-        if snapshot is self._snapshot:
-            snapshot = snapshot.copy()
-        state_dict = checkpoint.pack(self.param_groups, snapshot)
-        for index, p in enumerate(p for group in self.param_groups for p in group["params"]):
-            if own := self.state.get(p):  # entries that the user has put there
-                state_dict["state"][index] = own | state_dict["state"].get(index, {})
+        """Return a copy of the run and its options, for :meth:`load_state_dict`.
+
+        Returns:
+            A dictionary with ``"state"`` and ``"param_groups"``, which holds only tensors and
+            plain values. The groups' ``prox``, ``projection`` and ``geometry`` are not saved.
+        """
+        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+            pre_hook(self)
+        saved = self._capture()
+        if saved is self._snapshot:
+            saved = saved.copy()
+        state_dict = checkpoint.pack(self.param_groups, saved)
+        self._save_users_state(state_dict["state"])
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             state_dict = post_hook(self, state_dict) or state_dict
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take over a saved run and its options, keeping this optimizer's hooks."""
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
-            state_dict = hook(self, copy.copy(state_dict)) or state_dict
-        snapshot = checkpoint.unpack(self.param_groups, state_dict)
-        self._options, self._session, self._snapshot = snapshot.options, None, snapshot
-        self._hints = Hints(self._options)
-        for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
-            group.update({k: v for k, v in saved.items() if k not in checkpoint.RESERVED})
-            for key, p in zip(saved["params"], group["params"], strict=True):
-                entries = state_dict["state"].get(key, {}).items()
-                self.state[p] = copy.deepcopy(
-                    {k: v for k, v in entries if k not in checkpoint.STATE}
-                )
+        """Take over a saved run and its options, keeping this optimizer's hooks.
+
+        The saved run goes on if the parameters and the hooks are those that it was saved with.
+        Otherwise the next step starts a new run.
+
+        Args:
+            state_dict: The result of :meth:`state_dict`, from this release or an earlier one.
+
+        Raises:
+            ValueError: If it is not UFGM's, is damaged, has a newer format, or does not match the
+                parameters in number, shape, dtype or sharding. The optimizer is then unchanged.
+        """
+        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = pre_hook(self, copy.copy(state_dict)) or state_dict
+        self._continue_from(checkpoint.unpack(self.param_groups, state_dict))
+        self._load_users_state(state_dict)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
@@ -386,8 +361,179 @@ class UFGM(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "checkpoint"})
         if "checkpoint" in state:
-            self._snapshot = checkpoint.unpack(self.param_groups, state["checkpoint"])
-            self._options, self._session, self._observers = self._snapshot.options, None, []
-            self._hints = Hints(self._options)
-            self._said = set()
-            mark_gradients([p for p in self._trainable() if hasattr(p.grad, MARK)])  # now copies
+            self._continue_from(checkpoint.unpack(self.param_groups, state["checkpoint"]))
+            self._observers = []
+            self._key_warnings = set()
+            renew_marks(self._trainable())
+
+    def _trainable(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in trainable(group)]
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        """Raise if the group, which has just been added, is one that no run could use."""
+        if len(set(group["params"])) < len(group["params"]):
+            raise ValueError("a parameter appears twice in one group")
+        check_parameters(self._trainable())
+        list(group_blocks(group))  # building the blocks checks the keys and the hooks
+
+    def _warn_of_keys(self) -> None:
+        """Warn, once for each, of the groups' keys that have no effect."""
+        for group in self.param_groups:
+            for text in ignored_keys(group):
+                if text not in self._key_warnings:
+                    self._key_warnings.add(text)
+                    warnings.warn(text, UFGMWarning, stacklevel=3)
+
+    def _step(self, closure: Closure | None) -> Tensor | None:
+        """The body of ``step``, which is never compiled."""
+        if closure is None:
+            self._step_on_gradients()
+            self._notify(ended=False)
+            return None
+        if self._looping:
+            refuse_grad_scaler()
+        with self._running(closure, self._looping) as session:
+            accumulated = self._looping and session.accumulated
+            session.solver.advance(accumulated, self._looping)
+        self._notify(ended=False)
+        return session.loss()
+
+    def _step_on_gradients(self) -> None:
+        """Take a stochastic step on the gradients that the user has computed."""
+        session = self._current_session()
+        allowed = self._options.stochastic is True or self._options.detects_batches
+        if not (allowed and users_gradients(session.layout.params)):
+            raise TypeError(NEEDS_CLOSURE)
+        with torch.no_grad(), session.oracle.full_precision:
+            if self._options.stochastic == "auto":
+                session.context.warn(Notice.NO_CLOSURE)
+            if not (session.solver.sampler and session.take_up_edits()):
+                session.begin(sampling=True)
+            session.solver.step_on_gradients()
+            session.layout.mark()
+
+    def _step_until_ended(self, closure: Closure, bar: tqdm, spent: int, budget: int) -> None:
+        """Step until there is an outcome, within ``budget`` calls beyond the ``spent`` ones."""
+        try:
+            session = self._limit_steps(spent, budget)
+            is_resumed = session.solver.leader is not None
+            with self._running(closure) as session:
+                if is_resumed:  # F may have changed since the last call
+                    session.solver.audit()
+            while True:
+                self.step(closure)
+                if not bar.disable:
+                    status = self.status
+                    bar.set_postfix(objective=status.objective, gap=status.gap, refresh=False)
+                    bar.update(status.evaluations - spent - bar.n)
+                session = self._limit_steps(spent, budget)
+                if session.context.tally.outcome is not Outcome.RUNNING:
+                    return
+        except OutOfBudget:
+            self._current_session().context.tally.set_outcome(Outcome.BUDGET)
+
+    def _limit_steps(self, spent: int, budget: int) -> Session:
+        """Limit the steps to the calls that ``_close_run`` does not need. Returns the session."""
+        session = self._current_session()
+        session.oracle.set_limit(spent + budget - session.solver.calls_to_close(budget))
+        return session
+
+    def _close_run(self, closure: Closure, limit: int) -> None:
+        """Make the last calls of a ``minimize``, until the count of all calls reaches ``limit``."""
+        session = self._current_session()
+        session.oracle.set_limit(limit)
+        if session.solver.run or session.solver.sampler:
+            with suppress(OutOfBudget), self._running(closure):
+                session.solver.close()
+
+    @contextmanager
+    def _running(self, closure: Closure, looping: bool = False) -> Iterator[Session]:
+        """A block in which the solver is up to date, and can call the closure.
+
+        However the block ends, the last accepted point is put back into the parameters.
+        """
+        if not callable(closure):
+            raise TypeError(NEEDS_CLOSURE)
+        session = self._current_session()
+        with torch.no_grad(), session.oracle.full_precision:
+            can_go_on = session.take_up_edits()
+            if looping:  # minimize drops the gradients that it finds
+                session.find_accumulated()
+            session.oracle.attach(closure)
+            try:
+                if not can_go_on:
+                    session.begin(looping=looping)
+                yield session
+            finally:
+                session.oracle.detach()
+                session.write_iterate()
+
+    def _current_session(self) -> Session:
+        """The session for the groups as they are. A new one is built if they have changed."""
+        if self._session and self._session.serves(self.param_groups):
+            return self._session
+        params = self._trainable()
+        device = params[0].device if params else torch.device("cpu")
+        # Its tensors outlive a caller's inference mode, in which they could not be updated.
+        with torch.inference_mode(False), torch.no_grad(), FullPrecision(device):
+            return self._new_session()
+
+    def _new_session(self) -> Session:
+        """Build a session, which continues the last one or the waiting snapshot where it can."""
+        self._warn_of_keys()
+        old = self._session
+        saved = snapshot.capture(old) if old else self._snapshot
+        session = Session(self.param_groups, self._options, self._hints, self._process_group)
+        if saved:
+            snapshot.resume(session, saved)
+        if old:
+            session.oracle.set_limit(old.oracle.limit)
+        self._session = session
+        self._snapshot = None
+        return session
+
+    def _continue_from(self, saved: Snapshot) -> None:
+        """Drop the session and take the snapshot's options. The next session resumes it."""
+        self._options = saved.options
+        self._hints = Hints(self._options)
+        self._session = None
+        self._snapshot = saved
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _capture(self) -> Snapshot:
+        """The present state. It may be the waiting snapshot itself, and not a copy."""
+        if not (self._session or self._snapshot):
+            return snapshot.blank(self._trainable(), self._options)
+        if self._snapshot and self._snapshot.fits(self._trainable()):
+            return self._snapshot
+        return snapshot.capture(self._current_session())
+
+    def _save_users_state(self, states: dict[int, Any]) -> None:
+        """Add to the packed ``states`` the entries that the user has put into ``self.state``."""
+        params = [p for group in self.param_groups for p in group["params"]]
+        for index, p in enumerate(params):
+            users_entries = self.state.get(p)
+            if users_entries:
+                states[index] = users_entries | states.get(index, {})
+
+    def _load_users_state(self, state_dict: dict[str, Any]) -> None:
+        """Load the entries of the groups and of the states that are no part of the format."""
+        for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
+            group.update(
+                {k: v for k, v in saved.items() if k not in checkpoint.RESERVED_GROUP_KEYS}
+            )
+            for key, p in zip(saved["params"], group["params"], strict=True):
+                state = state_dict["state"].get(key, {})
+                users_entries = {k: v for k, v in state.items() if k not in checkpoint.STATE_KEYS}
+                self.state[p] = copy.deepcopy(users_entries)
+
+    def _add_observer(self, observer: Observer) -> None:
+        self._observers.append(observer)
+
+    def _remove_observer(self, observer: Observer) -> None:
+        self._observers.remove(observer)
+
+    def _notify(self, ended: bool) -> None:
+        for observer in list(self._observers):  # an observer may remove itself
+            observer(ended)

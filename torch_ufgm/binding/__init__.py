@@ -1,1 +1,1 @@
-"""The plumbing between ``torch.optim`` and the method: groups, closures, ranks and checkpoints."""
+"""Connects ``torch.optim`` to the method: groups, closures, ranks and checkpoints."""

@@ -1,8 +1,16 @@
-"""Reading numbers off the device, so that every process of a job sees the same ones."""
+"""Reads numbers off the device, so that every process of a job sees the same ones.
+
+x is divided into ``shards`` parts, as under FSDP2, and ``replicas`` processes hold each part, as
+under DDP. A quantity such as ⟨g, x⟩ is the sum over shards of the mean over replicas, which is
+
+    (the sum over all ranks) / replicas.
+
+Every decision rests on such numbers, so all ranks take the same branches. A single process has one
+shard and one replica, and does not communicate.
+"""
 
 from __future__ import annotations
 
-import gc
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,105 +21,123 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from ..tensors.arrays import on_device
 from ..tensors.precision import widest
 from ..tensors.sharding import is_dtensor
+from .wrappers import ddp_process_group, fsdp_modules
 
-IMMORTAL = 1000  # some versions of Python start with up to this many objects frozen
+
+def _sharding_of(p: Any) -> Any:
+    """A parameter's mesh, and which of its dimensions shard it. None for a plain tensor."""
+    if not is_dtensor(p):
+        return None
+    return p.device_mesh, tuple(not placement.is_replicate() for placement in p.placements)
 
 
 @dataclass
 class Ranks:
-    """The processes that share one problem: ``shards`` parts of x, each held ``replicas`` times."""
+    """The processes that share one problem."""
 
-    groups: tuple[Any, ...] = ()
+    groups: tuple[Any, ...] = ()  # reducing over each of these in turn reaches all the processes
     replicas: int = 1
     shards: int = 1
-    shard: int = 0
+    shard: int = 0  # the index of this process's shard
     modules: tuple[Any, ...] = ()  # the FSDP2 modules that gather the shards
-    unsure: bool = False  # no wrapper was found, but the closure may yet show one
+    unsure: bool = False  # no wrapper was found, but the first closure call may yet show a group
 
     @classmethod
     def of(cls, params: Sequence[Any], process_group: Any) -> Ranks:
+        """The ranks for these parameters. ``process_group`` is a group, ``"auto"`` or None."""
         if any(map(is_dtensor, params)):
             return cls._of_dtensors(params)
-        automatic = isinstance(process_group, str)
-        ranks = cls(unsure=automatic and dist.is_available() and dist.is_initialized())
-        if automatic:
-            process_group = _wrapper_group(params) if ranks.unsure else None
-        if process_group is not None:
-            ranks._join(process_group)
-        return ranks
+        if process_group is None:
+            return cls()
+        if not isinstance(process_group, str):
+            return cls._of_replicas(process_group)
+        if not (dist.is_available() and dist.is_initialized()):
+            return cls()
+        group = ddp_process_group(params)
+        return cls(unsure=True) if group is None else cls._of_replicas(group)
 
-    def _join(self, group: Any) -> None:
-        self.groups, self.replicas, self.unsure = (group,), dist.get_world_size(group), False
+    @classmethod
+    def _of_replicas(cls, group: Any) -> Ranks:
+        return cls(groups=(group,), replicas=dist.get_world_size(group))
+
+    @classmethod
+    def _of_dtensors(cls, params: Sequence[Any]) -> Ranks:
+        if len({_sharding_of(p) for p in params}) > 1:
+            raise ValueError(
+                "UFGM needs all parameters sharded over the same mesh dimensions, or none: "
+                "apply fully_shard to the root module, and build the optimizer afterwards"
+            )
+        mesh = params[0].device_mesh
+        shards = 1
+        shard = 0
+        for dim, placement in enumerate(params[0].placements):
+            if not placement.is_replicate():
+                shards *= mesh.size(dim)
+                shard = shard * mesh.size(dim) + mesh.get_local_rank(dim)
+        return cls(
+            groups=tuple(mesh.get_all_groups()),
+            replicas=mesh.size() // shards,
+            shards=shards,
+            shard=shard,
+            modules=fsdp_modules(params),
+        )
+
+    @property
+    def rank(self) -> int | None:
+        """This process's global rank, or None if it shares the problem with no other."""
+        return dist.get_rank() if self.groups else None
 
     def traffic(self) -> dict[Any, int]:
-        """How many collectives each process group has run, while that can still matter."""
+        """How many collectives each process group has run. It is empty unless ``unsure``."""
         if not self.unsure:
             return {}
         world: Any = dist.distributed_c10d._world
-        names = sorted(world.pg_names, key=world.pg_names.__getitem__)
+        groups_by_name = sorted(world.pg_names, key=world.pg_names.__getitem__)
         counts = {}
-        for group in names:
+        for group in groups_by_name:
             with suppress(RuntimeError):  # a backend that keeps no count
                 counts[group] = group._get_sequence_number_for_group()
         return counts
 
     def infer(self, before: dict[Any, int], gradient: Tensor) -> None:
-        """Join the group over which the first call averaged its gradient, if there is one.
+        """Join the largest group over which a closure call averaged its gradient, if there is one.
 
-        All members of a group that the closure used are in this call, so they can be asked.
+        ``before`` is the ``traffic`` before that call. All members of a group that the closure has
+        used are in this same step, so asking them cannot hang.
         """
         used = [group for group, count in self.traffic().items() if count != before.get(group, 0)]
         for group in sorted(used, key=dist.get_world_size, reverse=True):
-            trial = Ranks()
-            trial._join(group)
-            if self.unsure and trial._alike(gradient):
-                self._join(group)
+            candidate = Ranks._of_replicas(group)
+            if candidate._have_equal_norms(gradient):
+                self.groups = candidate.groups
+                self.replicas = candidate.replicas
+                break
         self.unsure = False
 
-    @classmethod
-    def _of_dtensors(cls, params: Sequence[Any]) -> Ranks:
-        layouts = {
-            (p.device_mesh, tuple(not place.is_replicate() for place in p.placements))
-            if is_dtensor(p)
-            else None
-            for p in params
-        }
-        if len(layouts) > 1:
-            raise ValueError(
-                "UFGM needs all parameters sharded over the same mesh dimensions, or none: "
-                "apply fully_shard to the root module, and build the optimizer afterwards"
-            )
-        mesh, shards, shard = params[0].device_mesh, 1, 0
-        for dim, placement in enumerate(params[0].placements):
-            if not placement.is_replicate():
-                shards *= mesh.size(dim)
-                shard = shard * mesh.size(dim) + mesh.get_local_rank(dim)
-        groups, replicas = tuple(mesh.get_all_groups()), mesh.size() // shards
-        return cls(groups, replicas, shards, shard, _sharding_modules(params))
-
-    @property
-    def rank(self) -> int | None:
-        return dist.get_rank() if self.groups else None
-
     def drop_gathered(self) -> None:
-        """After a forward pass with no backward, FSDP2 would go on using the old weights."""
+        """Have FSDP2 gather the weights anew. After a forward pass alone it keeps the old ones."""
         for module in self.modules:
             module.reshard()
 
     def read(self, *tensors: Tensor) -> np.ndarray:
-        """One float64 array: summed over shards, averaged over replicas, in one host wait."""
+        """The tensors' entries as one float64 array, summed over shards and averaged over replicas.
+
+        This waits for the device once.
+        """
         flat = [t if t.ndim == 1 else t.reshape(-1) for t in tensors]
-        joined = torch.cat(flat) if flat[1:] else flat[0]
-        joined = self.agree(joined.to(widest(joined))) if self.groups else joined
-        return (joined if joined.is_cpu else joined.cpu()).numpy().astype(np.float64, copy=False)
+        joined = torch.cat(flat) if len(flat) > 1 else flat[0]
+        if self.groups:
+            joined = self.agree(joined.to(widest(joined)))
+        if not joined.is_cpu:
+            joined = joined.cpu()
+        return joined.numpy().astype(np.float64, copy=False)
 
     def agree(self, tensor: Tensor) -> Tensor:
-        """The same, left on the device."""
+        """The tensor summed over shards and averaged over replicas, left on the device."""
         if self.groups:
             tensor = tensor / self.replicas
             for group in self.groups:
@@ -119,35 +145,31 @@ class Ranks:
         return tensor
 
     def largest(self, tensor: Tensor) -> Tensor:
-        """The maximum over all ranks, in the form that ``read`` gives back unchanged."""
+        """The maximum over all ranks, divided by ``shards`` so that ``read`` gives the maximum."""
         for group in self.groups:
             dist.all_reduce(tensor, dist.ReduceOp.MAX, group=group)
         return tensor / self.shards if self.shards > 1 else tensor
 
     def total(self, tensor: Tensor) -> Tensor:
-        """The sum over shards, of what replicas hold alike."""
+        """The sum over shards of a tensor that is equal on all replicas, left on the device."""
         return self.agree(tensor) if self.shards > 1 else tensor
 
     def gather(self, columns: Tensor) -> tuple[np.ndarray, slice]:
-        """The shards' matrices, side by side; and where this shard's columns are."""
+        """The shards' matrices side by side, and the slice of columns that came from this shard."""
         ours = slice(None)
         if self.shards > 1:
-            widths = columns.new_zeros(self.shards)
-            widths[self.shard] = columns.shape[1]
-            counts = self.read(widths).round().astype(int)
-            padding = int(counts[: self.shard].sum()), int(counts[self.shard + 1 :].sum())
-            ours = slice(padding[0], padding[0] + columns.shape[1])
-            columns = torch.nn.functional.pad(columns, padding)
+            own_width = columns.new_zeros(self.shards)
+            own_width[self.shard] = columns.shape[1]
+            widths = self.read(own_width).round().astype(int)
+            left = int(widths[: self.shard].sum())
+            right = int(widths[self.shard + 1 :].sum())
+            ours = slice(left, left + columns.shape[1])
+            columns = torch.nn.functional.pad(columns, (left, right))
         return self.read(columns).reshape(len(columns), -1), ours
 
-    def _alike(self, *vectors: Tensor) -> bool:
-        sizes = torch.stack([x.norm() for x in vectors]).to(widest(vectors[0]))
-        means = self.read(sizes)
-        spreads = self.read((sizes - on_device(means, sizes)).abs())
-        return not (spreads > math.sqrt(torch.finfo(vectors[0].dtype).eps) * means).any()
-
     def check_replicated(self, x: Tensor, gradient: Tensor) -> None:
-        if self.replicas > 1 and self.shards == 1 and not self._alike(x, gradient):
+        """Raise RuntimeError if replicas of unsharded parameters differ in x or in the gradient."""
+        if self.replicas > 1 and self.shards == 1 and not self._have_equal_norms(x, gradient):
             raise RuntimeError(
                 "the parameters or their gradients differ between ranks. Every parameter must be "
                 "inside the DistributedDataParallel model, and the closure must call that model "
@@ -155,42 +177,10 @@ class Ranks:
                 "independent optimizer per rank, pass process_group=None."
             )
 
-
-def _live(*kinds: type) -> list[Any]:
-    """The live objects of these classes.
-
-    Parameters carry no mark of the model that wraps them, and asking the other ranks would hang a
-    job whose optimizers are independent. So wrappers are looked for here, once.
-    """
-    frozen = gc.get_freeze_count() > IMMORTAL
-    if frozen:  # gc.freeze() hides objects from the search
-        gc.unfreeze()
-    gc.collect()
-    found = [each for each in gc.get_objects() if issubclass(type(each), kinds)]
-    if frozen:
-        gc.freeze()
-    return found
-
-
-def _holding(models: Sequence[Any], params: Sequence[Tensor]) -> list[Any]:
-    ours = set(map(id, params))
-    return [model for model in models if ours.intersection(map(id, model.parameters()))]
-
-
-def _wrapper_group(params: Sequence[Tensor]) -> Any:
-    """The process group of the DDP model that holds these parameters, if there is one."""
-    from torch.distributed.fsdp import FullyShardedDataParallel
-
-    for model in _holding(_live(DistributedDataParallel, FullyShardedDataParallel), params):
-        if isinstance(model, FullyShardedDataParallel):
-            raise ValueError("UFGM does not support FullyShardedDataParallel: use fully_shard")
-        return model.process_group
-    return None
-
-
-def _sharding_modules(params: Sequence[Tensor]) -> tuple[Any, ...]:
-    from torch.distributed.fsdp import FSDPModule
-
-    for module in (modules := _live(FSDPModule)):
-        module.reshard()  # a gathered module does not show its sharded parameters
-    return tuple(_holding(modules, params))
+    def _have_equal_norms(self, *vectors: Tensor) -> bool:
+        """Whether each vector's norm is the same on all ranks, to half of its digits."""
+        norms = torch.stack([x.norm() for x in vectors]).to(widest(vectors[0]))
+        means = self.read(norms)
+        deviations = self.read((norms - on_device(means, norms)).abs())
+        tolerance = math.sqrt(torch.finfo(vectors[0].dtype).eps)
+        return not (deviations > tolerance * means).any()

@@ -23,14 +23,16 @@ from ..method.solver import Solver
 from ..method.steps.stochastic import Stochastic
 from ..reading.reader import Reader
 from ..tensors.sharding import local
-from . import groups
-from .layout import Layout, has_one_pass_since_mark, mark_gradients
+from . import groups, hook_checks
+from .gradient_marks import has_one_pass_since_mark, mark_gradients, users_gradients
+from .group_keys import HOOKS
+from .layout import Layout
 from .oracle import ClosureOracle
 from .ranks import Ranks
 from .tracer import Tracer
 
 # The keys of a group whose values define Ψ and the geometry.
-PROBLEM_KEYS = (*groups.HOOKS, "weight_decay")
+PROBLEM_KEYS = (*HOOKS, "weight_decay")
 
 # A model with several matrices and more entries than this counts as a large network. The line
 # search holds about 150 copies of the parameters, or 20 MB here, and raising this raises that.
@@ -76,10 +78,11 @@ class Session:
         self.reader = Reader(self.layout.params, self.space, reads)
         self.oracle = ClosureOracle(self.layout, ranks, self.reader)
         x = self.layout.read()
-        groups.check_values(self.space, x)
-        self.settings = groups.settings(param_groups)  # identifies the built-in hooks
+        hook_checks.check_values(self.space, x)
+        self.settings = hook_checks.settings(param_groups)
         self.behaviour: list[float] = []  # checksums of users' own hooks, at the last iterate
         self.begun = False  # until the first step, the problem is still being set up
+        self.accumulated = False  # the last ``find_accumulated`` found gradients of the user's
         self.context = Context(self.oracle, self.space, options, hints, rows, x)
         self.solver = Solver(self.context)
 
@@ -117,7 +120,8 @@ class Session:
         if run:
             y = run.y.x
             differing_entries = torch.dist(self.layout.read(), y, 0)
-            edits, *behaviour = self._read([differing_entries, *groups.behaviour(self.space, y)])
+            checksums = hook_checks.behaviour(self.space, y)
+            edits, *behaviour = self._read([differing_entries, *checksums])
             if not self.checksums_match(behaviour, self.behaviour):
                 self.problem_changed()
             elif edits:
@@ -139,27 +143,24 @@ class Session:
     def _read(self, tensors: Sequence[Tensor]) -> list[float]:
         return self.oracle.read(*tensors).tolist() if tensors else []
 
-    def begin(
-        self, sampling: bool = False, looping: bool = False, accumulated: bool = False
-    ) -> None:
+    def begin(self, sampling: bool = False, looping: bool = False) -> None:
         """Start a run, or stochastic steps, at the parameters.
 
         Args:
             sampling: The step has no closure, so it must be a stochastic one.
             looping: The step comes from the user's own loop, and not from ``minimize``.
-            accumulated: The parameters hold gradients that the user has computed.
         """
         self.begun = True
         self.oracle.check_ranks_again()
         options = self.context.options
-        tentative = looping and self._starts_tentatively(accumulated)
+        tentative = looping and self._starts_tentatively()
         if sampling or tentative or options.stochastic is True:
             self.oracle.trace_next_call(None)  # stochastic steps use the user's gradients
             self.solver.sample_from(self.layout.read(), tentative and not sampling)
         else:
             self.solver.begin(self.layout.read())
 
-    def _starts_tentatively(self, accumulated: bool) -> bool:
+    def _starts_tentatively(self) -> bool:
         """Whether a loop's first step must be a stochastic one, in case its closure is a batch.
 
         Only the second step can tell. A line search on one batch can be undone then, but a large
@@ -169,17 +170,17 @@ class Session:
             return False
         matrices = [shape for shape in self.layout.shapes if len(shape) > 1]
         is_network = len(matrices) > 1
-        return is_network and (accumulated or self.space.size > LARGE_NETWORK)
+        return is_network and (self.accumulated or self.space.size > LARGE_NETWORK)
 
-    def find_accumulated(self) -> bool:
-        """Whether the user has gradients in the parameters. A run warns if it has to drop any."""
-        gradients = self.layout.users_gradients()
+    def find_accumulated(self) -> None:
+        """Note whether the user has gradients in the parameters. A run warns if it drops any."""
+        gradients = users_gradients(self.layout.params)
+        self.accumulated = bool(gradients)
         if not gradients:
-            return False
+            return
         has_warned = Notice.ACCUMULATED.name in self.context.tally.warned
         if not (self.solver.sampler or has_warned):
             self._trace_one_of(gradients)
-        return True
 
     def _trace_one_of(self, gradients: list[Tensor]) -> None:
         """Have the next call show whether the closure relies on one of these, and warn if so."""
@@ -216,5 +217,5 @@ class Session:
             else:
                 gradient = y.cut.slope.clone()
             self.layout.write_gradient(gradient)
-            self.behaviour = self._read(groups.behaviour(self.space, y.x))
+            self.behaviour = self._read(hook_checks.behaviour(self.space, y.x))
         mark_gradients(self.layout.params)

@@ -1,4 +1,7 @@
-"""What all runs of one optimizer share, whatever becomes of the closure."""
+"""What all runs of one session share: the options, the counts and the closure's evaluator.
+
+A run ends when the closure's function changes, and the next run takes over the same context.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +63,7 @@ class Context:
         self.hints = hints
         self.tally = Tally()
         self.warn = self.tally.warn
-        self.rows = rows  # of the memory, which exists only during a run
+        self.rows = rows  # the number of vectors in the memory, while a run holds one
         self.evaluator = Evaluator(oracle, space, x)
         self.allowances = Allowances(self.evaluator)
         self.assumptions = Assumptions(self.evaluator, self.allowances, self.warn)
@@ -75,12 +78,12 @@ class Context:
         return self.options.restart is not False
 
     def anchor_run(self, x: Tensor) -> None:
-        """A run starts at x. The anchor follows, unless ``radius`` refers to an earlier start."""
+        """Anchor a run that starts at x, unless ``radius`` refers to an earlier start."""
         if self.hints.radius is None or not self.anchored:
             self.anchor = x
             self.anchored = True
 
     def anchor_sampler(self, x: Tensor, tentative: bool) -> None:
-        """Stochastic steps start at x. Unless they may be undone, the next run anchors anew."""
+        """Anchor stochastic steps at x. The next run keeps that anchor only if it undoes them."""
         self.anchor = x
         self.anchored = tentative

@@ -1,7 +1,7 @@
-"""What the user has said about the solution, for as long as it can be believed.
+"""The user's ``optimal_value`` and ``radius``, for as long as they can be believed.
 
-The options never change. But ``optimal_value`` and ``radius`` describe one problem, so a run drops
-them when the problem changes or when its own calls contradict them.
+The options never change. But these two describe one problem, so a run drops them when the problem
+changes or when its own calls contradict them.
 """
 
 from __future__ import annotations

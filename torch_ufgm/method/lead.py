@@ -1,7 +1,9 @@
-"""Who leads after what, and why.
+"""Chooses which kind of step leads, that is, takes the next iteration.
 
-All kinds of step share one iterate y, which any of them may replace by a better point. The choice
-rests on calls and values alone, so that a run is repeatable.
+All kinds of step share one iterate y, which any of them may replace by a better point. After each
+iteration the leader gives a ``Reason``, and ``TAKES_OVER`` says which kind follows. The choice
+rests on calls and values alone, so that a run is repeatable. Whichever kind leads, the guard spends
+a share of the calls on the paper's method, which keeps its worst-case guarantee.
 """
 
 from __future__ import annotations
@@ -29,7 +31,7 @@ from .steps.quasi_newton.step import QuasiNewtonStep
 # When the leader gives a reason, the first kind that lists it, and suits the problem, takes over.
 # If none does, the leader goes on.
 TAKES_OVER: dict[type[Step], set[Reason]] = {
-    # A small problem can be learnt outright, once the run has spent what that costs.
+    # Probes give a full model of a small problem, once the run has made as many calls as they take.
     NewtonStep: {Reason.NONE, Reason.START, Reason.SMOOTH, Reason.KINKS, Reason.ROUGH},
     # Smoothing serves any number of named kinks, and constraints.
     MultiplierStep: {Reason.START, Reason.KINKS},
@@ -38,6 +40,10 @@ TAKES_OVER: dict[type[Step], set[Reason]] = {
     # The paper's step assumes nothing but convexity.
     PaperStep: {Reason.START, Reason.ROUGH},
 }
+
+# A move suggests an unbounded objective if it is longer than this share of scale / eps², where eps
+# is the machine epsilon. Raising it reports such an objective later.
+RUNAWAY_SHARE = 0.25
 
 
 class Lead(Saved):
@@ -55,16 +61,16 @@ class Lead(Saved):
         rows = store.shared if store else 0
         self.workspace = Workspace(context, self.iterate, rows, leader=PaperStep.NAME)
         self.paper = PaperStep(self.workspace, current)
-        self.steps: dict[str, Step] = {
-            kind.NAME: self.paper if kind is PaperStep else kind(self.workspace)
-            for kind in TAKES_OVER
-        }
+        self.steps: dict[str, Step] = {}  # one of each kind, by name
+        for kind in TAKES_OVER:
+            self.steps[kind.NAME] = self.paper if kind is PaperStep else kind(self.workspace)
 
     @property
     def leader(self) -> Step:
         return self.steps[self.workspace.leader]
 
     def report(self) -> Report:
+        """The leader's report, which is all that the proof and the ending learn of it."""
         report = self.leader.report()
         # A smooth F promises steady gains only if some kind of step can make use of it.
         if report.smooth and not self._can_lead(QuasiNewtonStep, Reason.SMOOTH, report):
@@ -73,14 +79,16 @@ class Lead(Saved):
 
     def advance(self, task: Task) -> StepResult:
         """Let the leader and the guard take their turns, and choose the next leader."""
-        iterate, before = self.iterate, self.iterate.y
+        iterate = self.iterate
+        before = iterate.y
         result = self.leader.advance(task)
         report = self.report()
         for step in self.steps.values():
             step.observe(report)
         self._follow(result.reason)
         if self.guard and self.assumptions.convex:
-            anchor, begun = self.context.anchor, self.workspace.begun
+            anchor = self.context.anchor
+            begun = self.workspace.begun
             iterate.offer(self.guard.take_share(anchor, iterate.y, iterate.target, begun))
         self._keep_to_the_set(before)
         if not self.evaluator.constrained:
@@ -116,7 +124,7 @@ class Lead(Saved):
 
     @property
     def can_retry(self) -> bool:
-        """The paper's own two algorithms take no fresh start."""
+        """Whether ``retry`` is allowed. The paper's own two algorithms take no fresh start."""
         return self.paper.adaptive
 
     def retry(self, doubt: float) -> None:
@@ -124,7 +132,8 @@ class Lead(Saved):
 
         A nonconvex F can lie under a cut just beyond y, where no step with that cut ever looks.
         """
-        y, report = self.iterate.y, self.report()
+        y = self.iterate.y
+        report = self.report()
         if self.evaluator.memory and not (report.smooth and report.tangent):
             self.iterate.offer(probe_prox_path(self.evaluator, y, doubt, 1 / report.L))
             if y.objective - self.iterate.y.objective > doubt:
@@ -134,14 +143,13 @@ class Lead(Saved):
         self.start_afresh()
 
     def drop_cuts(self, before: Point) -> None:
-        """The cuts have been contradicted: go on without them, from the better of two points."""
+        """Drop cuts that were contradicted, and restart from the better of y and ``before``."""
         self.evaluator.drop_cuts()
-        self.paper.restart(
-            before if self.iterate.y.objective > before.objective else self.iterate.y
-        )
+        y = self.iterate.y
+        self.paper.restart(before if y.objective > before.objective else y)
 
     def stop_smoothing(self) -> None:
-        """For good: the cuts that came from the multipliers cannot be trusted."""
+        """Stop using the multipliers for good, and drop the cuts, which may have come from them."""
         self.evaluator.drop_cuts()
         self._hand_to(self.paper)
         self.evaluator.multipliers.distrust()
@@ -152,38 +160,52 @@ class Lead(Saved):
         return allowed and self.steps[kind.NAME].suits(reason, before)
 
     def _successor(self, reason: Reason, before: Report) -> Step | None:
+        """The first kind of step that takes over for this reason and suits the problem, if any."""
         for kind, reasons in TAKES_OVER.items():
             if reason in reasons and self._can_lead(kind, reason, before):
                 return self.steps[kind.NAME]
         return None
 
     def _follow(self, reason: Reason) -> None:
-        if step := self._successor(reason, self.report()):
+        step = self._successor(reason, self.report())
+        if step:
             self._hand_to(step)
 
     def _hand_to(self, step: Step) -> None:
-        if step is not (last := self.leader):
+        last = self.leader
+        if step is not last:
             step.start(last.report())  # if a call in there raises, the last one still leads
             last.stop()
             self.workspace.set_leader(step.NAME)
 
     def _keep_to_the_set(self, before: Point) -> None:
-        """Averages leave a nonconvex set. The first step of an epoch takes none."""
-        iterate, evaluator = self.iterate, self.evaluator
+        """Keep y inside a projection's set that is not convex, and so may not contain averages.
+
+        A y outside the set is projected back. From then on the paper's step restarts each time,
+        because the first step of an epoch takes no average.
+        """
+        iterate = self.iterate
+        evaluator = self.evaluator
         if self.assumptions.mean_leaves_domain(iterate.y.x):
             y = evaluator.trial(evaluator.space.start(iterate.y.x), before).point
-            iterate.resume(before if math.inf == y.F or y.objective > before.objective else y)
+            is_worse = math.inf == y.F or y.objective > before.objective
+            iterate.resume(before if is_worse else y)
             self.leader.y_replaced()
         if not self.assumptions.convex_domain and self.paper.has_averaged:
             self.paper.restart()
 
     def _check_bounded(self, before: Point) -> None:
-        F, finfo = self.iterate.y.F, self.iterate.finfo
-        far = self.leader.report().distance * finfo.eps**2 > self.iterate.scale / 4
+        """Raise RuntimeError if F falls while y runs off, or if F is about to overflow."""
+        y = self.iterate.y
+        finfo = self.iterate.finfo
+        scale = self.iterate.scale
+        moved_far = self.leader.report().distance * finfo.eps**2 > RUNAWAY_SHARE * scale
         # With a memory, the mirror step can run off while y stays where it is.
-        far = far and self.evaluator.lengths(self.iterate.y.x)[0] * finfo.eps > self.iterate.scale
-        if (far and before.F - before.cut.error > F) or -math.sqrt(finfo.max) > F:
-            raise RuntimeError(UNBOUNDED.format(F))
+        ran_off = moved_far and self.evaluator.lengths(y.x)[0] * finfo.eps > scale
+        has_fallen = before.F - before.cut.error > y.F
+        nears_overflow = -math.sqrt(finfo.max) > y.F
+        if (ran_off and has_fallen) or nears_overflow:
+            raise RuntimeError(UNBOUNDED.format(y.F))
 
     def _parts(self) -> list[Saved]:
         guards = [self.guard] if self.guard else []

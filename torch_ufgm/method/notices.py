@@ -1,12 +1,15 @@
-"""The warnings of a run. Each is given once."""
+"""The texts of a run's warnings and errors. Each says what happened, and what to do about it."""
 
 from enum import Enum
 
+# The error for a constraint in a closure that no line search is running.
 NO_CONSTRAINTS_ON_BATCHES = (
     "a constraint is enforced only inside the closure of a UFGM that takes no stochastic steps, "
     "and whose closure stays the same. On minibatches, give the group a projection, or pass all "
     "the data through full_batch_closure. To evaluate the loss, use torch.no_grad()."
 )
+
+# The error for an objective with no minimum. It is formatted with the loss.
 UNBOUNDED = (
     "the objective appears to be unbounded below: the loss has fallen to {:.3g} "
     "and the parameters keep growing. Check its sign, or add a penalty or a bound."
@@ -14,6 +17,8 @@ UNBOUNDED = (
 
 
 class Notice(Enum):
+    """A warning that an optimizer gives once. Checkpoints store the names, so those are fixed."""
+
     NO_VALUE = (
         "A prox has no value (it is a bare function, or its value is infinite at its own "
         "output). The run converges, but reports the loss alone as its objective, gets no "

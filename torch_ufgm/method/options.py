@@ -1,4 +1,8 @@
-"""The settings that hold for all parameter groups."""
+"""The settings that hold for all parameter groups: their checks, and what follows from them.
+
+``UFGM``'s docstring describes each one for users. The accuracy that a run aims at is
+``max(eps, rtol · |objective|)``.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+# The values of ``method``.
 METHODS = ("auto", "restarted", "textbook")
 
 # The target accuracy if neither eps nor rtol is given. Raising it ends runs sooner.
@@ -22,11 +27,16 @@ AUTO_BYTES = 256 * 2**20
 # subproblem grows with its cube.
 AUTO_CUTS = 128
 
+# The smallest memory that works holds a weighted mean of the old cuts, and the newest cut. Raising
+# it leaves more large problems with no memory under memory="auto".
+MIN_CUTS = 2
+
 
 def _real(name: str, value: Any) -> float:
+    """``value`` as a finite float, or an error that names the argument."""
+    if isinstance(value, str | bool):  # float() would accept these
+        raise TypeError(f"{name} must be a number, got {value!r}")
     try:
-        if isinstance(value, str | bool):
-            raise TypeError
         number = float(value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number, got {value!r}") from None
@@ -36,6 +46,7 @@ def _real(name: str, value: Any) -> float:
 
 
 def _switch(name: str, value: Any) -> bool:
+    """``value`` as a bool, or an error that names the argument."""
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
@@ -56,8 +67,9 @@ def _contradictions(method: str, values: dict[str, Any]) -> dict[str, str]:
 
 
 def whole(name: str, value: Any, least: int) -> int:
-    """``value`` as an int, or an error that names the argument."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    """``value`` as an int of at least ``least``, or an error that names the argument."""
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_integer or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
 
@@ -115,7 +127,9 @@ class Options:
             raise ValueError(
                 f'method must be "auto", "restarted" or "textbook", got {self.method!r}'
             )
-        for name, reason in _contradictions(self.method, vars(self)).items():
+        contradictions = _contradictions(self.method, vars(self))
+        if contradictions:
+            name, reason = next(iter(contradictions.items()))
             raise ValueError(
                 f'{name}={getattr(self, name)} contradicts method="{self.method}", which {reason}'
             )
@@ -125,7 +139,7 @@ class Options:
         object.__setattr__(self, name, value)
 
     def revised(self, **changes: Any) -> Options:
-        """With these changes. Kept values that contradict the method go back to their defaults."""
+        """A copy with these changes. Kept values that contradict the method get their defaults."""
         values = vars(self) | changes
         for name in _contradictions(values["method"], values).keys() - changes.keys():
             values[name] = None if name == "restart" else "auto"
@@ -139,7 +153,9 @@ class Options:
     @property
     def first_L(self) -> float | None:
         """The first smoothness estimate, or None to take it from the first gradient."""
-        return self.L0 or (TEXTBOOK_L0 if self.method == "textbook" else None)
+        if self.L0 is None and self.method == "textbook":
+            return TEXTBOOK_L0
+        return self.L0
 
     @property
     def detects_batches(self) -> bool:
@@ -152,18 +168,21 @@ class Options:
         return self.detects_batches and self.restart is not False and self.memory != 0
 
     def target(self, objective: float, floor: float) -> float:
-        """``floor`` stands in for ``eps`` if only ``rtol`` was given."""
-        return max(self.eps or (floor if self.rtol else DEFAULT_EPS), self.rtol * abs(objective))
+        """The accuracy to reach. ``floor`` stands in for ``eps`` if only ``rtol`` was given."""
+        eps = self.eps
+        if eps is None:
+            eps = floor if self.rtol else DEFAULT_EPS
+        return max(eps, self.rtol * abs(objective))
 
     def budget(self, bytes_per_cut: int) -> int:
         """The bytes that ``memory`` stands for."""
         return self.memory * bytes_per_cut if isinstance(self.memory, int) else AUTO_BYTES
 
     def capacity(self, bytes_per_cut: int) -> int:
-        """How many cuts to keep. A memory needs two rows: a mix, and the newest cut."""
+        """How many cuts to keep: none, or at least ``MIN_CUTS``."""
         if self.stochastic is True or self.method == "textbook":
             return 0
         if isinstance(self.memory, int):
-            return 2 if self.memory == 1 else self.memory
+            return max(self.memory, MIN_CUTS) if self.memory else 0
         cuts = min(AUTO_CUTS, AUTO_BYTES // max(bytes_per_cut, 1))
-        return cuts if cuts >= 2 else 0
+        return cuts if cuts >= MIN_CUTS else 0

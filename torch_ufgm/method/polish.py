@@ -1,4 +1,9 @@
-"""A last prox step. The iterate y is an average, so it lacks the prox's exact zeros."""
+"""The last prox step of a ``minimize``, which gives the result its exact zeros.
+
+The iterate y is an average of points, so it lacks the zeros that a prox produces. It is replaced by
+the minimiser of ``ξ(y, x) + a [⟨∇F(y), x⟩ + Ψ(x)]``, for the largest step size a that raises the
+objective by at most a share of the accuracy to spare.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,10 @@ from .run import Run
 # more often, at one closure call for each.
 TRIES = 8
 
+# The share of the spare accuracy by which the step may raise the objective. Raising it gives more
+# zeros, and leaves a certificate less room for rounding.
+RISE_SHARE = 0.5
+
 
 def polish(run: Run) -> None:
     """Move to the output of a mirror step from y, if that costs no accuracy that matters."""
@@ -26,7 +35,7 @@ def polish(run: Run) -> None:
     target = run.iterate.target
     certified = outcome is Outcome.CERTIFIED
     spare = target - run.proof.gap if certified else target
-    point = _first_acceptable_step(run, most_rise=spare / 2)
+    point = _first_acceptable_step(run, most_rise=RISE_SHARE * spare)
     if point:
         run.lead.resume_at(point)
     run.checks.review(y)
@@ -35,7 +44,10 @@ def polish(run: Run) -> None:
 
 
 def _first_acceptable_step(run: Run, most_rise: float) -> Point | None:
-    """The end of the longest step, which zeroes the most, whose objective rises little enough."""
+    """The end of the longest step that raises the objective by at most ``most_rise``, if any.
+
+    Longer steps zero more entries, so they are tried first.
+    """
     context = run.context
     y = run.y
     gap = run.proof.gap

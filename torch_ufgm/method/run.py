@@ -1,4 +1,12 @@
-"""A run on one fixed problem: advance, check, certify, decide."""
+"""A run: the minimisation of one fixed F + Ψ, an iteration at a time.
+
+Each iteration has four stages.
+
+1. The leading kind of step calls the closure, and may improve the iterate y (``lead.py``).
+2. Those calls are compared with what the run assumes, such as convexity (``checks.py``).
+3. The lower bound on the optimal value is raised, if the cuts allow it (``proof/``).
+4. The outcome is decided: to go on, or one of the endings (``ending/``).
+"""
 
 from __future__ import annotations
 
@@ -38,7 +46,7 @@ class Run:
         return self.iterate.y
 
     def advance(self) -> None:
-        """One iteration. If the closure raises, y stays where it was."""
+        """Take one iteration. If the closure raises, y stays where it was."""
         if self.solvability.infeasible:  # only another closure can change that
             self.context.assumptions.check_reference()
             self.tally.set_outcome(Outcome.INFEASIBLE)
@@ -49,7 +57,7 @@ class Run:
             self.tally.set_outcome(self._iterate(self.y, self.tally.outcome))
 
     def step(self) -> StepResult:
-        """The step of an iteration alone, with no check and no verdict."""
+        """Take the step of an iteration alone, with no check and no verdict."""
         return self.lead.advance(self.proof.task(self.lead.report()))
 
     def _iterate(self, before: Point, so_far: Outcome) -> Outcome:
@@ -70,6 +78,7 @@ class Run:
         return self.ending.decide(so_far, self.penalty_weights.raise_as_last_resort)
 
     def _improve_bound(self) -> None:
+        """Try for a higher lower bound, and check any calls that this makes."""
         y = self.y
         if math.isnan(y.psi):
             self.context.warn(Notice.NO_VALUE)
@@ -81,6 +90,7 @@ class Run:
         self.ending.progress.exclude_calls(self.context.evaluator.calls - calls_before)
 
     def _parts(self) -> list[Saved]:
+        """The parts that have state to save, in the order in which they are loaded."""
         return [
             self.iterate,
             self.context.evaluator,
@@ -94,6 +104,7 @@ class Run:
         ]
 
     def saved(self) -> Record:
+        """The state of all parts. Its tensors are the live ones, so the caller copies them."""
         record = Record()
         self.context.evaluator.oracle.reader.save(record)
         for part in self._parts():
@@ -102,17 +113,18 @@ class Run:
 
     @classmethod
     def restored(cls, context: Context, record: Record) -> Run:
+        """The run that saved the record. This makes no closure call."""
         context.evaluator.oracle.reader.load(record)
         context.evaluator.prepare(context.rows, context.anchor)
-        y, scale = Iterate.saved_start(record)
+        y = Iterate.saved_y(record)
         context.assumptions.begin(y)
         context.allowances.begin(y)
-        run = cls(context, y, scale)
+        run = cls(context, y, Iterate.saved_scale(record))
         for part in run._parts():
             part.load(record)
         return run
 
     def forget_multipliers(self) -> None:
-        """Some rank was given another's. They start again; the cuts still hold."""
+        """Start the multipliers again, after a rank has loaded another's. The cuts still hold."""
         self.context.evaluator.multipliers.start_again()
         self.penalty_weights.require_reevaluation()

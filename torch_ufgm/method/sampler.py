@@ -1,8 +1,8 @@
 """Stochastic steps on a closure, and the test for whether that closure has stopped changing.
 
 Under ``stochastic="auto"`` the closure is now and then called at one fixed point, the watched
-point, in successive steps. A closure that draws batches answers differently each time. One that
-repeats its answer is a fixed function, and gets the line search.
+point, in successive steps. A closure that draws batches gives another loss each time. One that
+repeats its loss and its gradient's norm is a fixed function, and gets the line search.
 """
 
 from __future__ import annotations
@@ -28,14 +28,20 @@ WATCH_EVERY = 32
 # once. Raising it catches more such changes early, at the cost of more waits.
 EARLY_WATCHES = 3
 
+# The attributes that are saved as they are.
 KEYS = keys("agreements tentative")
 
 
-class Answer(NamedTuple):
-    """What a call at the watched point gave."""
+class Sample(NamedTuple):
+    """The two numbers by which closure calls at the watched point are compared."""
 
     loss: float
     squared_norm: float  # of the gradient
+
+
+class _Norms(NamedTuple):
+    l1: float
+    l2: float
 
 
 class Sampler:
@@ -50,11 +56,11 @@ class Sampler:
         self.oracle = context.evaluator.oracle
         self.rule = Stochastic(context, self.oracle.layout, x)
         self.tentative = tentative
-        self.watches = context.options.detects_batches
-        self.watched: Tensor | None = None
-        self.answer = Answer(math.nan, math.nan)  # the last one at the watched point
-        self.agreements = 0  # steps in a row that have repeated that answer
-        self.settled_at: Tensor | None = None
+        self.watches = context.options.detects_batches  # False under stochastic=True
+        self.watched: Tensor | None = None  # None between watches
+        self.last_sample = Sample(math.nan, math.nan)  # at the watched point
+        self.agreements = 0  # steps in a row that have repeated that sample
+        self.settled_at: Tensor | None = None  # set once the closure has stopped changing
 
     def step(self, accumulated: bool) -> None:
         """One step on the closure. With ``accumulated``, its gradient adds to the user's."""
@@ -64,11 +70,11 @@ class Sampler:
             self._first_step(accumulated)
         elif self._watch_is_due():
             point = self.rule.point()
-            self.answer = self._answer(self._sample(accumulated))
+            self.last_sample = self._read_sample(self._call(accumulated))
             self.watched = point
             self.rule.step()
         else:
-            self._sample(accumulated)
+            self._call(accumulated)
             self.rule.step()
 
     def step_on_gradients(self) -> None:
@@ -86,7 +92,8 @@ class Sampler:
             self.rule.adopt(x)
             self._stop_watching()
 
-    def _sample(self, accumulated: bool) -> Tensor:
+    def _call(self, accumulated: bool) -> Tensor:
+        """Call the closure at the parameters, and return the loss."""
         loss = self.oracle.sample(accumulated)
         self.rule.note_loss(loss)
         return loss
@@ -99,39 +106,44 @@ class Sampler:
         """Step, and call again, so that the loss and the gradient belong to the new point."""
         call = self.context.evaluator.call
         with call.recording(Mode.PLAIN):
-            start = self._answer(self._sample(accumulated))
-        if call.constraint_count or not math.isfinite(sum(start)):
+            start = self._read_sample(self._call(accumulated))
+        is_finite = math.isfinite(start.loss + start.squared_norm)
+        if call.constraint_count or not is_finite:
             # Only a line search can hold constraints. It also reports a start that is not finite.
             self.settled_at = self.rule.origin
             return
         self.rule.step()
-        self.answer = self._answer(self._sample(accumulated=False))
+        self.last_sample = self._read_sample(self._call(accumulated=False))
         self.watched = self.rule.point()
 
     def _step_at_watched_point(self, watched: Tensor, accumulated: bool) -> None:
+        """Step on the gradient at the watched point, and settle if it has repeated often enough."""
         self.oracle.layout.write(watched)
         try:
-            answer = self._answer(self._sample(accumulated))
+            sample = self._read_sample(self._call(accumulated))
         finally:
             self.rule.write()
         self.rule.step()
-        if not self._repeats(answer, accumulated):
-            self._changed()
+        if not self._repeats(sample, accumulated):
+            self._note_change()
             return
-        self.answer = answer
+        self.last_sample = sample
         self.agreements += 1
         if not (self.tentative or self.agreements >= AGREEMENTS):
             return
         if accumulated and self._relies_on_accumulation(watched):
-            self._changed()
+            self._note_change()
         else:
             self.settled_at = self.rule.origin if self.tentative else self.rule.point()
 
-    def _repeats(self, answer: Answer, accumulated: bool) -> bool:
+    def _repeats(self, sample: Sample, accumulated: bool) -> bool:
+        """Whether the sample equals the last one, in a way that batches would not explain."""
         # Any batch that the model already fits gives a zero gradient, so that shows nothing.
-        informative = answer.squared_norm > 0 or self.tentative
-        same_gradient = accumulated or self._close(answer.squared_norm, self.answer.squared_norm)
-        return informative and same_gradient and self._close(answer.loss, self.answer.loss)
+        informative = sample.squared_norm > 0 or self.tentative
+        last = self.last_sample
+        # Accumulated gradients are not the closure's alone, so they cannot be compared.
+        same_gradient = accumulated or self._are_close(sample.squared_norm, last.squared_norm)
+        return informative and same_gradient and self._are_close(sample.loss, last.loss)
 
     def _relies_on_accumulation(self, watched: Tensor) -> bool:
         """Whether the user's gradients changed the direction of the last step. It takes a call.
@@ -139,36 +151,37 @@ class Sampler:
         They did not if the closure cleared them, or if they were zeros or its own gradient. The
         ratio of the ℓ1 norm to the ℓ2 norm stands for the direction.
         """
-        total_l1, total_l2 = self._gradient_norms()
+        total = self._gradient_norms()
         self.oracle.layout.write(watched)
         try:
             self.oracle.sample(keep=False)
         finally:
             self.rule.write()
-        own_l1, own_l2 = self._gradient_norms()
-        return not self._close(total_l1 * own_l2, own_l1 * total_l2)
+        own = self._gradient_norms()
+        return not self._are_close(total.l1 * own.l2, own.l1 * total.l2)
 
-    def _gradient_norms(self) -> tuple[float, float]:
+    def _gradient_norms(self) -> _Norms:
         norms = torch.stack([self.rule.gradient_l1_norm(), self.rule.squared_gradient_norm()])
         l1, squared = norms.tolist()
-        return l1, math.sqrt(squared)
+        return _Norms(l1, math.sqrt(squared))
 
-    def _answer(self, loss: Tensor) -> Answer:
-        """Of the call that has just ended. This waits for the device."""
+    def _read_sample(self, loss: Tensor) -> Sample:
+        """The sample of the call that has just returned ``loss``. This waits for the device."""
         numbers = torch.stack([loss, self.rule.squared_gradient_norm(), self.rule.skipped])
         value, squared_norm, skipped = numbers.tolist()
         if skipped:
             self.context.warn(Notice.SKIPPED)
-        return Answer(value, squared_norm)
+        return Sample(value, squared_norm)
 
-    def _close(self, first: float, second: float) -> bool:
+    def _are_close(self, first: float, second: float) -> bool:
         return math.isclose(first, second, rel_tol=IN_NOISE * ROUNDINGS * self.oracle.precision)
 
     def _stop_watching(self) -> None:
         self.watched = None
         self.agreements = 0
 
-    def _changed(self) -> None:
+    def _note_change(self) -> None:
+        """End the watch, which has found a change. A tentative sampler then becomes a real one."""
         self._stop_watching()
         if self.tentative:
             self.tentative = False
@@ -177,7 +190,7 @@ class Sampler:
 
     def saved(self) -> Record:
         record = Record(values_by_key(self, KEYS))
-        record.numbers["answer"] = list(self.answer)
+        record.numbers["answer"] = list(self.last_sample)
         record.numbers["watching"] = self.watched is not None
         self.rule.save(record)
         if self.watched is not None:
@@ -191,5 +204,5 @@ class Sampler:
         restore_attributes(self, record.numbers, KEYS)
         if record.numbers["watching"]:
             self.watched = record.vectors["witness"]
-            self.answer = Answer(*record.numbers["answer"])
+            self.last_sample = Sample(*record.numbers["answer"])
         return self

@@ -1,4 +1,11 @@
-"""How a named kink reaches the optimizer, in eager and in compiled code."""
+"""How a named kink reaches the optimizer, in eager and in compiled code.
+
+A kink is a convex function ``h(r) = max over α of ⟨α, r⟩ − cost(α)`` of a residual r, such as
+``|r|`` (see ``method/kinks.py``). ``named`` always returns the exact value h(r). But if the
+optimizer is smoothing the present closure call, the backward pass sends r the multipliers α of the
+smoothed kink, in place of autograd's subgradient. Eager code does that in an autograd function.
+Compiled code does it in two custom operators, which ask at run time whether a call is smoothed.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +21,7 @@ from ..method.kinks import Kink, kink_of
 from ..method.oracle.call import RECORDING, CallRecord, current
 from ..tensors.sharding import is_dtensor
 
-Dims = int | Sequence[int] | None
+Dims = int | Sequence[int] | None  # the dimensions to reduce; None or () stands for all
 
 
 def as_rows(x: Tensor, dim: Dims) -> Tensor:
@@ -31,7 +38,14 @@ def is_captured(r: Tensor) -> bool:
 
 
 def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float) -> Tensor:
-    """``plain(r)``, which is a kink of this ``kind``; an interval's ``shape`` is its arguments."""
+    """``plain(r)``, made known as a kink to the optimizer whose closure is running, if any.
+
+    Args:
+        plain: Computes the kink with ordinary torch operations.
+        r: The residual.
+        kind: The name of the set of multipliers, as ``kink_of`` takes it.
+        shape: The arguments of that set, if it is an interval.
+    """
     # Outside a closure nothing of ours is traced, so an exported model needs only torch.
     if not (RECORDING and r.requires_grad and torch.is_grad_enabled()):
         return plain(r)
@@ -45,8 +59,10 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
     ):
         return plain(r)
     if torch.compiler.is_compiling():  # the graph is reused, so it asks at run time
-        return torch.ops.torch_ufgm.kink(r, plain(r.detach()), kind, list(shape))[0]
-    if (call := current()) is None or is_captured(r):
+        value, _ticket = torch.ops.torch_ufgm.kink(r, plain(r.detach()), kind, list(shape))
+        return value
+    call = current()
+    if call is None or is_captured(r):
         return plain(r)
     call.count_kinks(r.numel())
     value = call.value_of_kink(plain, r)
@@ -56,7 +72,8 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
 
 
 def _smoothed_gradient(call: CallRecord, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
-    wide = r.dtype if r.element_size() >= 4 else torch.float32
+    """The smoothed kink's gradient in r, times ``weight``. It is computed in float32 at least."""
+    wide = torch.float64 if r.dtype is torch.float64 else torch.float32
     return call.gradient(kink, r.to(wide), weight.to(wide)).to(r.dtype)
 
 
@@ -67,60 +84,76 @@ class _Smoothed(torch.autograd.Function):
     def forward(ctx: Any, r: Tensor, value: Tensor, kink: Kink, call: CallRecord) -> Tensor:
         # Nothing goes through save_for_backward. Activation checkpointing then finds the same
         # saved tensors whether or not its recomputation comes through here.
-        ctx.r, ctx.version, ctx.kink, ctx.call = r, r._version, kink, call
+        ctx.r = r
+        ctx.version = r._version
+        ctx.kink = kink
+        ctx.call = call
         return value.detach()
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
-        if (
+        needs_plain_gradient = (
             torch.is_grad_enabled()  # this backward pass is itself part of the loss
             or torch._C._functorch.is_legacy_batchedtensor(weight)
             or torch._C._functorch.is_batchedtensor(weight)
-            or ctx.r._version != ctx.version
-        ):
+            or ctx.r._version != ctx.version  # r has been edited in place
+        )
+        if needs_plain_gradient:
             return None, weight, None, None
         return _smoothed_gradient(ctx.call, ctx.kink, ctx.r, weight), None, None, None
 
 
-# A compiled graph passes only tensors from its forward to its backward pass: here, a ticket.
-_tickets: WeakValueDictionary[int, CallRecord] = WeakValueDictionary()
+# A compiled graph passes only tensors from its forward to its backward pass. So the forward pass
+# returns a ticket, a tensor with the id of the call's record, for the backward pass to look up.
+_calls_by_ticket: WeakValueDictionary[int, CallRecord] = WeakValueDictionary()
 
 
 def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[Tensor, Tensor]:
-    if call := current():
+    """The operator ``kink``: counts the kink's entries, and returns its value and a ticket."""
+    call = current()
+    if call:
         call.count_kinks(r.numel())
-        _tickets[id(call)] = call
+        _calls_by_ticket[id(call)] = call
     return value.clone(), torch.tensor(id(call), device="cpu")
 
 
 def _compiled_gradient(
     r: Tensor, weight: Tensor, ticket: Tensor, kind: str, shape: list[float]
 ) -> Tensor:
-    call, kink = _tickets.get(int(ticket)), kink_of(kind, shape)
+    """The operator ``kink_gradient``: the smoothed gradient in r, or else a subgradient."""
+    call = _calls_by_ticket.get(int(ticket))
+    kink = kink_of(kind, shape)
     if call and call.smoothed:
         return _smoothed_gradient(call, kink, r, weight).contiguous()
-    weight = weight if weight.ndim == r.ndim else weight.unsqueeze(-1)
+    if weight.ndim != r.ndim:  # the kink has reduced the last dimension
+        weight = weight.unsqueeze(-1)
     return (weight * kink.subgradient(r)).contiguous()
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(inputs[0], output[1])
-    ctx.kind = inputs[2:]
+def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    r, _value, kind, shape = inputs
+    _result, ticket = output
+    ctx.save_for_backward(r, ticket)
+    ctx.kind = kind
+    ctx.shape = shape
 
 
-def _backward(ctx: Any, weight: Tensor, _: Tensor) -> tuple[Any, ...]:
+def _backward(ctx: Any, weight: Tensor, _ticket_weight: Tensor) -> tuple[Any, ...]:
     r, ticket = ctx.saved_tensors
-    return torch.ops.torch_ufgm.kink_gradient(r, weight, ticket, *ctx.kind), None, None, None
+    gradient = torch.ops.torch_ufgm.kink_gradient(r, weight, ticket, ctx.kind, ctx.shape)
+    return gradient, None, None, None
 
 
 def _define(name: str, schema: str, body: Callable[..., Any], fake: Callable[..., Any]) -> None:
-    """The bodies hold state, so they must stay out of CUDA graphs.
+    """Register a custom operator. ``fake`` gives the compiler the shapes of its outputs.
 
-    Versions of torch that lack the tag for that leave out any graph with a CPU tensor, such as
-    the ticket.
+    The bodies hold state, so they must stay out of CUDA graphs. Versions of torch that lack the tag
+    for that leave out any graph with a CPU tensor, such as the ticket.
     """
-    unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)
-    tags = [torch.Tag.pt2_compliant_tag, *([unsafe] if unsafe else [])]
+    tags = [torch.Tag.pt2_compliant_tag]
+    cudagraph_unsafe = getattr(torch.Tag, "cudagraph_unsafe", None)
+    if cudagraph_unsafe:
+        tags.append(cudagraph_unsafe)
     torch.library.define(f"torch_ufgm::{name}", schema, tags=tags)
     torch.library.impl(f"torch_ufgm::{name}", "default", torch._disable_dynamo(body))
     torch.library.register_fake(f"torch_ufgm::{name}", fake)
@@ -138,4 +171,4 @@ _define(
     _compiled_gradient,
     lambda r, *_: r.new_empty(r.shape),
 )
-torch.library.register_autograd("torch_ufgm::kink", _backward, setup_context=_remember)
+torch.library.register_autograd("torch_ufgm::kink", _backward, setup_context=_save_for_backward)
