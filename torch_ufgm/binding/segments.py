@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 
-class Piece(NamedTuple):
+class ParameterPart(NamedTuple):
     """One parameter, or consecutive rows of it."""
 
     parameter: int  # its index among the trainable parameters
@@ -21,59 +21,63 @@ class Piece(NamedTuple):
 
 
 class ParameterSegment:
-    """Pieces that lie side by side in the flat vector, from index ``start`` on."""
+    """Parts of parameters that lie side by side in the flat vector, from index ``start`` on."""
 
-    def __init__(self, params: Callable[[], list[Tensor]], start: int, pieces: list[Piece]) -> None:
+    def __init__(
+        self, params: Callable[[], list[Tensor]], start: int, parts: list[ParameterPart]
+    ) -> None:
         self._params = params  # returns this rank's parameters, whose storage may be replaced
-        self._pieces = pieces
-        self._sizes = [part.numel() for part in self._parts(params())]
+        self._parts = parts
+        self._sizes = [view.numel() for view in self._views(params())]
         self.span = slice(start, start + sum(self._sizes))  # its entries in the flat vector
 
-    def _parts(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+    def _views(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return [
-            tensors[piece.parameter] if piece.rows is None else tensors[piece.parameter][piece.rows]
-            for piece in self._pieces
+            tensors[part.parameter] if part.rows is None else tensors[part.parameter][part.rows]
+            for part in self._parts
         ]
 
     def of(self, tensors: Sequence[Tensor]) -> Tensor:
         """Its entries of the parameters or of their gradients, flat. The result may be a view."""
-        parts = [part if part.ndim == 1 else part.reshape(-1) for part in self._parts(tensors)]
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
+        views = [view if view.ndim == 1 else view.reshape(-1) for view in self._views(tensors)]
+        return torch.cat(views) if len(views) > 1 else views[0]
 
     def write(self, values: Tensor) -> None:
         """Copy flat values into its entries of the parameters."""
-        parts = self._parts(self._params())
-        flat = values.split_with_sizes(self._sizes) if len(parts) > 1 else [values]
-        shaped = [x if p.ndim == 1 else x.view(p.shape) for x, p in zip(flat, parts, strict=True)]
-        torch._foreach_copy_(parts, shaped)
+        views = self._views(self._params())
+        flat = values.split_with_sizes(self._sizes) if len(views) > 1 else [values]
+        shaped = [x if p.ndim == 1 else x.view(p.shape) for x, p in zip(flat, views, strict=True)]
+        torch._foreach_copy_(views, shaped)
 
 
 def divide(params: Callable[[], list[Tensor]], most: int) -> list[ParameterSegment]:
     """Segments that cover the parameters in order. Only a lone row may exceed ``most`` entries."""
     segments = []
     start = 0
-    for pieces in _group_pieces([p.shape for p in params()], most):
-        segment = ParameterSegment(params, start, pieces)
+    for parts in _group_parts([p.shape for p in params()], most):
+        segment = ParameterSegment(params, start, parts)
         segments.append(segment)
         start = segment.span.stop
     return segments
 
 
-def _group_pieces(shapes: list[torch.Size], most: int) -> list[list[Piece]]:
-    """The pieces of each segment."""
-    groups: list[list[Piece]] = [[]]
+def _group_parts(shapes: list[torch.Size], most: int) -> list[list[ParameterPart]]:
+    """The parts of each segment."""
+    groups: list[list[ParameterPart]] = [[]]
     room = most  # the entries that the last group can still take
     for index, shape in enumerate(shapes):
         size = shape.numel()
         if size > most:
             rows = max(most * shape[0] // size, 1)
-            groups += [[Piece(index, slice(row, row + rows))] for row in range(0, shape[0], rows)]
+            groups += [
+                [ParameterPart(index, slice(row, row + rows))] for row in range(0, shape[0], rows)
+            ]
             groups.append([])
             room = most
         elif size > room:
-            groups.append([Piece(index)])
+            groups.append([ParameterPart(index)])
             room = most - size
         else:
-            groups[-1].append(Piece(index))
+            groups[-1].append(ParameterPart(index))
             room -= size
-    return [pieces for pieces in groups if pieces]
+    return [parts for parts in groups if parts]

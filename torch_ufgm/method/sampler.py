@@ -32,7 +32,7 @@ EARLY_WATCHES = 3
 KEYS = keys("agreements tentative")
 
 
-class Sample(NamedTuple):
+class WatchedValues(NamedTuple):
     """The two numbers by which closure calls at the watched point are compared."""
 
     loss: float
@@ -58,8 +58,8 @@ class Sampler:
         self.tentative = tentative
         self.watches = context.options.detects_batches  # False under stochastic=True
         self.watched: Tensor | None = None  # None between watches
-        self.last_sample = Sample(math.nan, math.nan)  # at the watched point
-        self.agreements = 0  # steps in a row that have repeated that sample
+        self.last_values = WatchedValues(math.nan, math.nan)  # at the watched point
+        self.agreements = 0  # steps in a row that have repeated those values
         self.settled_at: Tensor | None = None  # set once the closure has stopped changing
 
     def step(self, accumulated: bool) -> None:
@@ -70,7 +70,7 @@ class Sampler:
             self._first_step(accumulated)
         elif self._watch_is_due():
             point = self.rule.point()
-            self.last_sample = self._read_sample(self._call(accumulated))
+            self.last_values = self._read_values(self._call(accumulated))
             self.watched = point
             self.rule.step()
         else:
@@ -106,28 +106,28 @@ class Sampler:
         """Step, and call again, so that the loss and the gradient belong to the new point."""
         call = self.context.evaluator.call
         with call.recording(Mode.PLAIN):
-            start = self._read_sample(self._call(accumulated))
+            start = self._read_values(self._call(accumulated))
         is_finite = math.isfinite(start.loss + start.squared_norm)
         if call.constraint_count or not is_finite:
             # Only a line search can hold constraints. It also reports a start that is not finite.
             self.settled_at = self.rule.origin
             return
         self.rule.step()
-        self.last_sample = self._read_sample(self._call(accumulated=False))
+        self.last_values = self._read_values(self._call(accumulated=False))
         self.watched = self.rule.point()
 
     def _step_at_watched_point(self, watched: Tensor, accumulated: bool) -> None:
         """Step on the gradient at the watched point, and settle if it has repeated often enough."""
         self.oracle.layout.write(watched)
         try:
-            sample = self._read_sample(self._call(accumulated))
+            values = self._read_values(self._call(accumulated))
         finally:
             self.rule.write()
         self.rule.step()
-        if not self._repeats(sample, accumulated):
+        if not self._repeats(values, accumulated):
             self._note_change()
             return
-        self.last_sample = sample
+        self.last_values = values
         self.agreements += 1
         if not (self.tentative or self.agreements >= AGREEMENTS):
             return
@@ -136,14 +136,14 @@ class Sampler:
         else:
             self.settled_at = self.rule.origin if self.tentative else self.rule.point()
 
-    def _repeats(self, sample: Sample, accumulated: bool) -> bool:
-        """Whether the sample equals the last one, in a way that batches would not explain."""
+    def _repeats(self, values: WatchedValues, accumulated: bool) -> bool:
+        """Whether the values equal the last ones, in a way that batches would not explain."""
         # Any batch that the model already fits gives a zero gradient, so that shows nothing.
-        informative = sample.squared_norm > 0 or self.tentative
-        last = self.last_sample
+        informative = values.squared_norm > 0 or self.tentative
+        last = self.last_values
         # Accumulated gradients are not the closure's alone, so they cannot be compared.
-        same_gradient = accumulated or self._are_close(sample.squared_norm, last.squared_norm)
-        return informative and same_gradient and self._are_close(sample.loss, last.loss)
+        same_gradient = accumulated or self._are_close(values.squared_norm, last.squared_norm)
+        return informative and same_gradient and self._are_close(values.loss, last.loss)
 
     def _relies_on_accumulation(self, watched: Tensor) -> bool:
         """Whether the user's gradients changed the direction of the last step. It takes a call.
@@ -165,13 +165,13 @@ class Sampler:
         l1, squared = norms.tolist()
         return _Norms(l1, math.sqrt(squared))
 
-    def _read_sample(self, loss: Tensor) -> Sample:
-        """The sample of the call that has just returned ``loss``. This waits for the device."""
+    def _read_values(self, loss: Tensor) -> WatchedValues:
+        """The values of the call that has just returned ``loss``. This waits for the device."""
         numbers = torch.stack([loss, self.rule.squared_gradient_norm(), self.rule.skipped])
         value, squared_norm, skipped = numbers.tolist()
         if skipped:
             self.context.warn(Notice.SKIPPED)
-        return Sample(value, squared_norm)
+        return WatchedValues(value, squared_norm)
 
     def _are_close(self, first: float, second: float) -> bool:
         return math.isclose(first, second, rel_tol=IN_NOISE * ROUNDINGS * self.oracle.precision)
@@ -190,7 +190,7 @@ class Sampler:
 
     def saved(self) -> Record:
         record = Record(values_by_key(self, KEYS))
-        record.numbers["answer"] = list(self.last_sample)
+        record.numbers["answer"] = list(self.last_values)
         record.numbers["watching"] = self.watched is not None
         self.rule.save(record)
         if self.watched is not None:
@@ -204,5 +204,5 @@ class Sampler:
         restore_attributes(self, record.numbers, KEYS)
         if record.numbers["watching"]:
             self.watched = record.vectors["witness"]
-            self.last_sample = Sample(*record.numbers["answer"])
+            self.last_values = WatchedValues(*record.numbers["answer"])
         return self
