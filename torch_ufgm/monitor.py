@@ -194,10 +194,10 @@ class TensorBoardMonitor:
                 self._writer.add_scalar(tag, math.log10(gap), status.evaluations)
 
     def _write_recognised(self, iteration: int) -> None:
-        """Log, as text, what is recognised in the closure, whenever that changes."""
-        recognised = str(self._optimizer._current_session().reader)
+        """Log the text of ``explain``, whenever it changes."""
+        recognised = self._optimizer.explain()
         if recognised != self._recognised and hasattr(self._writer, "add_text"):
-            self._writer.add_text("ufgm/recognised", recognised or "nothing", iteration)
+            self._writer.add_text("ufgm/recognised", recognised, iteration)
         self._recognised = recognised
 
     def _write_leader(self, iteration: int) -> None:

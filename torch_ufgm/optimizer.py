@@ -196,6 +196,18 @@ class UFGM(torch.optim.Optimizer):
         """
         return self._current_session().solver.multipliers()
 
+    def explain(self) -> str:
+        """Say what was recognised in the closure, and what stood in the way of the rest.
+
+        Kinks and penalties that are recognised give speed, exact zeros and a certificate. For each
+        one that was not, the text names the operation or the failed test, and what to write
+        instead. It describes the last ``step`` or ``minimize``, and calls no closure.
+
+        Returns:
+            A few lines of text. ``TensorBoardMonitor`` logs the same, as ``ufgm/recognised``.
+        """
+        return self._current_session().explanation()
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters. If a run has begun, the next step starts a new one.
 

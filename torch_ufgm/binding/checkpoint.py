@@ -1,4 +1,4 @@
-"""The checkpoint format, version 3: a ``Snapshot`` written as a ``state_dict``, and read back.
+"""The checkpoint format, version 4: a ``Snapshot`` written as a ``state_dict``, and read back.
 
 Each trainable parameter's state holds its part of the ``VECTORS``, and of the memory's rows as
 ``"cuts"``, along an extra last dimension. The first group holds ``"version"`` and ``"run"``, a JSON
@@ -26,7 +26,7 @@ from .snapshot import VECTORS, Snapshot
 
 # The version that is written. Raising it takes a step in ``migrate.py``, and earlier releases then
 # refuse the checkpoints.
-VERSION = 3
+VERSION = 4
 
 # The keys of a parameter's state that belong to the format. Any other is the user's.
 STATE_KEYS = (*VECTORS, "cuts")

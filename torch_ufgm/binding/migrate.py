@@ -30,6 +30,8 @@ def migrated(numbers: Section, own: dict[str, Any], version: int) -> Snapshot:
         numbers = _from_version_1(numbers)
     if version <= 2:
         _upgrade_version_2(numbers, own)
+    if version <= 3:
+        _upgrade_version_3(numbers, own)
     return Snapshot(numbers, own=own)
 
 
@@ -139,3 +141,26 @@ def _upgrade_constraints(run: Section, own: dict[str, Any]) -> None:
     weights = own.pop("prices", {})
     own["row norms"] = {index: size / length for index, size in sizes.items()}
     own["row prices"] = {index: weight * unit / sizes[index] for index, weight in weights.items()}
+
+
+def _upgrade_version_3(numbers: Section, own: dict[str, Any]) -> None:
+    """Change ``numbers``, in place, to those of version 4.
+
+    Version 3 knows a kink by its position in the closure, and has not tested its reading. Its kinks
+    get a signature that no call has. The next step makes the tests, which find the true signatures.
+    """
+    run = numbers.get("run")
+    if not run:
+        return
+    reading = run.get("reading", {})
+    kinks = [
+        [name.strip("_"), shape, f"call {position}", 1, entries, True]
+        for position, name, shape, entries in reading.get("sites", [])
+    ]
+    run["reading"] = {
+        "kinks": kinks,
+        "support": 0,
+        "obstacles": [],
+        "allowed": reading.get("allowed", True),
+        "untested": bool(kinks) or "penalty" in own,
+    }

@@ -18,7 +18,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..method.oracle.call import CallRecord, Mode
+from ..method.oracle.constraint_rows import ConstraintRows
 from ..method.oracle.evaluator import OutOfBudget
+from ..method.oracle.multipliers import Multipliers
+from ..method.oracle.protocols import Observation, Watching
 from ..reading.reader import Reader
 from ..tensors.precision import FullPrecision, widest
 from ..tensors.sharding import is_dtensor, local
@@ -105,19 +109,30 @@ class ClosureOracle:
         self._count_call()
         self.layout.write(x)
         try:
-            loss = self._run_closure(self.reader.watching(x), keep=False)
-        except (ValueError, RuntimeError) as error:
+            loss = self._run_closure(self.reader.watching(), keep=False)
+        except Exception as error:
+            if self.reader.may_have_caused(error):
+                return self(x)
             if not _is_domain_error(error):
                 raise
             self.refusal = error
             return x.new_full((), math.inf), torch.zeros_like(x)
         gradient = self.layout.gradient()
-        self.reader.conclude(loss, self.alone)
+        self.reader.conclude(loss)
         if self.reader.penalty:
-            value, slope = self.reader.moved(x)
-            loss = loss - value
-            gradient.sub_(slope)
+            moved = self.reader.penalty.evaluate(x)
+            loss = loss - moved.value
+            gradient.sub_(moved.gradient)
         return loss, gradient
+
+    def observe(self, x: Tensor, watching: Watching) -> Observation:
+        """Call the closure at x, with a record of its own, in which constraints have no weight."""
+        self._count_call()
+        self.layout.write(x)
+        record = CallRecord(Multipliers(ConstraintRows()), x)
+        with record.recording(Mode.PLAIN):
+            loss = self._run_closure(watching(), keep=False)
+        return Observation(loss, self.layout.gradient(), record.factor)
 
     def sample(self, keep: bool) -> Tensor:
         """The loss at the parameters as they are, averaged over ranks and left on the device.

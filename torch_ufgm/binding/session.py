@@ -21,6 +21,7 @@ from ..method.notices import Notice
 from ..method.options import Options
 from ..method.solver import Solver
 from ..method.steps.stochastic import Stochastic
+from ..reading import explanations
 from ..reading.reader import Reader
 from ..tensors.sharding import local
 from . import groups, hook_checks
@@ -60,6 +61,17 @@ def capacity(options: Options, params: Sequence[Tensor]) -> int:
     return options.capacity(sum(p.numel() * p.element_size() for p in params))
 
 
+def _why_not_read(options: Options, rows: int, is_shared: bool) -> str:
+    """Why the closure is not to be read, for ``explain``. It is "" if the closure is to be read."""
+    if options.stochastic is True:
+        return explanations.STOCHASTIC
+    if not options.smoothing:
+        return explanations.SMOOTHING_OFF
+    if options.restart is False or rows == 0:
+        return explanations.AS_WRITTEN
+    return explanations.SEVERAL_PROCESSES if is_shared else ""
+
+
 class Session:
     """The layout, the oracle and the solver for one set of parameters and hooks."""
 
@@ -73,9 +85,8 @@ class Session:
         ranks = Ranks.of(self.layout.params, process_group)
         self.space = groups.composite(param_groups)  # Ψ as the groups give it
         rows = capacity(options, self.layout.params)
-        # The paper's own algorithms take F as it is written.
-        reads = options.smoothing and options.restart is not False and rows > 0 and not ranks.groups
-        self.reader = Reader(self.layout.params, self.space, reads)
+        switched_off = _why_not_read(options, rows, is_shared=bool(ranks.groups))
+        self.reader = Reader(self.layout.params, self.space, switched_off, not options.paper_only)
         self.oracle = ClosureOracle(self.layout, ranks, self.reader)
         x = self.layout.read()
         hook_checks.check_values(self.space, x)
@@ -199,8 +210,13 @@ class Session:
         if not (run and self.reader.penalty):
             return self.solver.loss()
         y = run.y
-        penalty, _slope = self.reader.moved(y.x)
-        return (penalty + y.loss).to(y.x.dtype)
+        return (self.reader.penalty.evaluate(y.x).value + y.loss).to(y.x.dtype)
+
+    def explanation(self) -> str:
+        """What has been recognised in the closure, and what stood in the way of the rest."""
+        if self.solver.sampler:
+            return explanations.report([], [explanations.STOCHASTIC])
+        return self.reader.explanation()
 
     def write_iterate(self) -> None:
         """Leave the last accepted point, and the closure's gradient there, in the parameters."""
@@ -212,8 +228,7 @@ class Session:
         if run:
             y = run.y
             if self.reader.penalty:
-                _value, penalty_slope = self.reader.moved(y.x)
-                gradient = y.cut.slope + penalty_slope
+                gradient = y.cut.slope + self.reader.penalty.evaluate(y.x).gradient
             else:
                 gradient = y.cut.slope.clone()
             self.layout.write_gradient(gradient)

@@ -62,7 +62,7 @@ class Checks:
             self._give_up_multipliers()
 
     def certificate_survives(self) -> bool:
-        """Measure the noise and look for a better point. Returns whether the proof still holds."""
+        """Whether the proof survives the noise, a search for a better point and a new reading."""
         self._move_clear_of_kinks()
         y = self.iterate.y
         self.measure_noise()
@@ -75,6 +75,9 @@ class Checks:
                 probe_far_away(self.evaluator, y, self.iterate.scale)
             self.review(y)
         self.measure_kinks()
+        oracle = self.evaluator.oracle
+        if self.proof.suffices and not oracle.reader.confirm(oracle, self.iterate.y.x):
+            raise Misread(self.iterate.y.F)
         return self.proof.suffices
 
     def measure_noise(self) -> None:

@@ -8,6 +8,7 @@ takes stochastic steps instead, until the function stays the same again.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ from ..status import Outcome, Status
 from .constraints.units import measure_units
 from .context import Context
 from .notices import NO_CONSTRAINTS_ON_BATCHES, Notice
-from .oracle.assumptions import Changed, Misread
+from .oracle.assumptions import Changed, Misread, Reweighted
 from .oracle.noise import NOISE_CALLS
 from .oracle.point import Point
 from .polish import TRIES, polish
@@ -106,11 +107,11 @@ class Solver:
         self.sampler = None
         self.context.tally.set_outcome(Outcome.RUNNING)
         self.evaluator.forget()
+        self.evaluator.oracle.reader.forget()
 
     def sample_from(self, x: Tensor, tentative: bool = False) -> None:
         """Start stochastic steps at the feasible point nearest to x, and free the memory."""
         self.forget()
-        self.evaluator.oracle.reader.forget()
         self.evaluator.prepare(0, x)
         x = self.evaluator.space.start(x)
         self.context.anchor_sampler(x, tentative)
@@ -119,13 +120,16 @@ class Solver:
         self._pending_start = None
         self.sampler.rule.write()
 
-    def begin(self, x: Tensor) -> None:
-        """Start a run at the feasible point nearest to x. If a call raises, ``self.x`` is x."""
+    def begin(self, x: Tensor, test_points: Sequence[Tensor] = ()) -> None:
+        """Start a run at the feasible point nearest to x. If a call raises, ``self.x`` is x.
+
+        What is recognised in the closure must also hold at the ``test_points``.
+        """
         self._pending_start = x
         self.forget()
         self.evaluator.prepare(self.context.rows, x)
         self.context.anchor_run(x)
-        y = self._first_point(x)
+        y = self._first_point(x, test_points)
         scale = max(*self.evaluator.lengths(y.x), 1.0)
         if self.evaluator.constrained and math.inf > y.F:
             y = measure_units(self.context, y)
@@ -144,14 +148,15 @@ class Solver:
         self.run = run
         self._pending_start = None
 
-    def _first_point(self, x: Tensor) -> Point:
+    def _first_point(self, x: Tensor, test_points: Sequence[Tensor]) -> Point:
         """Evaluate the feasible point nearest to x, and take up what the reader finds there."""
         reader = self.evaluator.oracle.reader
         reader.read_next_call()
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
-        reader.accept()
+        if math.inf > y.F:
+            reader.establish(self.evaluator.oracle, y.x, test_points)
         psi_changed = self.evaluator.prepare(self.context.rows, x)
-        if psi_changed and math.inf > y.F:  # a penalty has moved between F and Ψ
+        if psi_changed:  # a penalty has moved from F to Ψ
             y = self.evaluator.value(y.x, remember=True)
         return y
 
@@ -180,6 +185,7 @@ class Solver:
             tally.set_outcome(Outcome.RUNNING)
             # The noise that was measured where the budget ran out may shrink as the run goes on.
             self.context.allowances.forget_hidden()
+        self._retest_reading()
         if self.sampler:
             self._advance_sampler(self.sampler, accumulated)
         elif self.run:
@@ -195,6 +201,12 @@ class Solver:
         assert self.sampler
         self.sampler.step_on_gradients()
         self.context.tally.count_iteration()
+
+    def _retest_reading(self) -> None:
+        """Test a reading that a small budget or an old checkpoint has left untested."""
+        oracle = self.evaluator.oracle
+        if self.run and oracle.reader.untested and not oracle.reader.retest(oracle, self.run.y.x):
+            self.begin(self.run.y.x)
 
     def _advance_sampler(self, sampler: Sampler, accumulated: bool) -> None:
         """Take a stochastic step, and begin a run if it shows that F has stopped changing."""
@@ -243,10 +255,15 @@ class Solver:
             raise RuntimeError(NO_CONSTRAINTS_ON_BATCHES)
         else:
             self._repeated_changes = self._repeated_changes + 1 if follows_another else 0
-            self.begin(run.y.x)
+            self.begin(run.y.x, self._disputed_points(change))
+
+    def _disputed_points(self, change: Changed) -> list[Tensor]:
+        """Where two readings have disagreed. They do so again if the reading depends on x."""
+        return [self.context.anchor, change.x] if isinstance(change, Reweighted) else []
 
     def audit(self) -> None:
         """Check, before a further ``minimize``, whether F has changed or has stopped changing."""
+        self._retest_reading()
         run = self.run
         if run:
             try:

@@ -97,6 +97,7 @@ class _Smoothed(torch.autograd.Function):
             or torch._C._functorch.is_legacy_batchedtensor(weight)
             or torch._C._functorch.is_batchedtensor(weight)
             or ctx.r._version != ctx.version  # r has been edited in place
+            or not ctx.call.gives_multipliers
         )
         if needs_plain_gradient:
             return None, weight, None, None

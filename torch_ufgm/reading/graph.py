@@ -1,16 +1,26 @@
-"""The autograd graph of a loss, as far as it depends on the optimizer's parameters."""
+"""The autograd graph of some tensors, as far as it depends on the optimizer's parameters.
+
+The graph can be run backward from any of its tensors, which gives Jᵀv for that tensor's Jacobian J.
+Such a pass frees nothing, runs none of the user's hooks, and leaves no ``.grad``.
+"""
 
 from __future__ import annotations
 
+import heapq
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
-Node = Any  # torch.autograd.graph.Node, whose saved values differ from kind to kind
+# A torch.autograd.graph.Node. Its saved arguments differ from one operation to the next.
+Node = Any
+
+# The operation of the node that ``torch_ufgm.constraints`` adds to the graph.
+CONSTRAINT = "Function _Constraint"
 
 
 class Edge(NamedTuple):
@@ -20,83 +30,205 @@ class Edge(NamedTuple):
     output: int
 
 
+def edge_of(tensor: Tensor) -> Edge:
+    """The edge of a tensor that requires a gradient."""
+    edge = torch.autograd.graph.get_gradient_edge(tensor)
+    return Edge(edge.node, edge.output_nr)
+
+
 @cache
-def _kind(name: str) -> str:
-    return re.sub(r"Backward\d*$", "", name)
+def _operation_of_type(node_type: type) -> str:
+    name = re.sub(r"Backward\d*$", "", node_type.__name__)
+    # A user's own Function must not be taken for the built-in operation of the same name.
+    return f"Function {name}" if issubclass(node_type, BackwardCFunction) else name
 
 
-def kind(node: Node) -> str:
-    return _kind(type(node).__name__)
+def operation(node: Node) -> str:
+    """The name of the node's operation, such as "Relu" or "Function MyProduct"."""
+    node_type: type = type(node)
+    return _operation_of_type(node_type)
 
 
 def saved(node: Node, *names: str) -> Any:
     """The first of these arguments that the node has kept, or None."""
-    found = (getattr(node, f"_saved_{name}", None) for name in names)
-    return next((value for value in found if value is not None), None)
+    for name in names:
+        value = getattr(node, f"_saved_{name}", None)
+        if value is not None:
+            return value
+    return None
 
 
-def shape_of(edge: Edge) -> list[int]:
-    return list(edge.node._input_metadata[edge.output].shape)
+class Parameters:
+    """The optimizer's parameters. Each is known by its index."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.tensors = tensors
+        self.sizes = [p.numel() for p in tensors]
+        self._indices = {id(p): index for index, p in enumerate(tensors)}
+
+    def index_of(self, node: Node) -> int | None:
+        """The index of the parameter that this node stands for, if it stands for one."""
+        if operation(node) != "AccumulateGrad":
+            return None
+        return self._indices.get(id(node.variable))
+
+    def flat(self, parts: Mapping[int, Tensor]) -> Tensor:
+        """One vector from a tensor for each of some parameters, with zeros for the others."""
+        vector = self.tensors[0].new_zeros(sum(self.sizes))
+        views = vector.split(self.sizes)
+        for index, part in parts.items():
+            views[index].copy_(part.reshape(-1))
+        return vector
+
+    def values(self) -> Tensor:
+        return torch.cat([p.detach().reshape(-1) for p in self.tensors])
 
 
 class Graph:
-    def __init__(self, loss: Tensor, params: Sequence[Tensor]) -> None:
-        self.params, self.root = params, Edge(loss.grad_fn, loss.output_nr)
-        places = {id(p): place for place, p in enumerate(params)}
-        self.order: list[Node] = []  # each node after all that it was computed from
+    """The nodes under some ``roots`` that depend on a parameter."""
+
+    def __init__(self, roots: Iterable[Edge], parameters: Parameters) -> None:
+        self.parameters = parameters
+        self.order: list[Node] = []  # each node comes after all that it was computed from
         self.inputs: dict[Node, list[Edge | None]] = {}  # None stands for a constant
-        self.leaves: dict[Node, frozenset[int]] = {}  # the parameters that it depends on
-        stack = [(self.root.node, False)]
-        while stack:  # a loop in the closure can make a graph too deep for recursion
-            node, ready = stack.pop()
-            if node is None or node in self.leaves:
-                continue
-            edges = [Edge(*pair) for pair in node.next_functions]
-            if not ready:
-                stack += [(node, True), *((edge.node, False) for edge in edges)]
-                continue
-            own = places.get(id(getattr(node, "variable", None)))
-            below = (self.leaves.get(edge.node, frozenset()) for edge in edges)
-            self.leaves[node] = frozenset([] if own is None else [own]).union(*below)
-            if self.leaves[node]:
-                self.inputs[node] = [edge if self.leaves.get(edge.node) else None for edge in edges]
-                self.order.append(node)
+        self.depends_on: dict[Node, int] = {}  # bit k is set for parameter k
+        self._positions: dict[Node, int] = {}  # in ``order``
+        self._outputs: dict[Node, Any] = {}  # the shape and the dtype of each output
+        self._explore([root.node for root in roots])
+
+    def _explore(self, stack: list[Node]) -> None:
+        """Visit depth first, with a stack, as a loop can make a graph too deep for recursion."""
+        opened: dict[Node, list[Edge]] = {}
+        while stack:
+            node = stack[-1]
+            if node is None or node in self.depends_on:
+                stack.pop()
+            elif node in opened:
+                self._add(node, opened.pop(node))
+            else:
+                opened[node] = _edges_into(node)
+                stack += [edge.node for edge in opened[node]]
+
+    def _add(self, node: Node, edges: list[Edge]) -> None:
+        index = self.parameters.index_of(node)
+        bits = 0 if index is None else 1 << index
+        for edge in edges:
+            bits |= self.depends_on.get(edge.node, 0)
+        self.depends_on[node] = bits
+        if bits:
+            self.inputs[node] = [edge if self.depends_on.get(edge.node) else None for edge in edges]
+            self._positions[node] = len(self.order)
+            self.order.append(node)
 
     def operands(self, node: Node) -> list[Edge]:
+        """The node's inputs that depend on a parameter."""
         return [edge for edge in self.inputs[node] if edge]
 
-    def pull(
-        self, edge: Edge, weight: Tensor, through: Callable[[Node], bool]
-    ) -> dict[Edge, Tensor]:
-        """A backward pass from ``edge`` that frees nothing and runs no hook.
+    def outputs(self, node: Node) -> Any:
+        """The ``shape`` and the ``dtype`` of each of the node's outputs."""
+        if node not in self._outputs:
+            self._outputs[node] = node._input_metadata
+        return self._outputs[node]
 
-        It goes ``through`` some nodes, and returns the weights that arrive at the others.
+    def shape(self, edge: Edge) -> list[int]:
+        return list(self.outputs(edge.node)[edge.output].shape)
+
+    def dtype(self, edge: Edge) -> torch.dtype:
+        return self.outputs(edge.node)[edge.output].dtype
+
+    def upstream(
+        self, nodes: Iterable[Node], through: Callable[[Node], bool] = lambda node: True
+    ) -> set[Node]:
+        """These nodes, and all that they are computed from by way of the nodes ``through``."""
+        found = set(nodes)
+        stack = list(found)
+        while stack:
+            node = stack.pop()
+            if through(node):
+                new = {edge.node for edge in self.operands(node)} - found
+                found.update(new)
+                stack += new
+        return found
+
+    def pull(
+        self, weights: Mapping[Edge, Tensor], through: Callable[[Node], bool]
+    ) -> dict[Edge, Tensor]:
+        """Run backward from these weights ``through`` some nodes. Returns what reaches the others.
+
+        The time depends only on the nodes that are passed, not on the size of the graph.
         """
-        arrived = {edge: weight}
-        for node in reversed(self.order):
-            edges = [Edge(node, index) for index in range(len(node._input_metadata))]
-            if not (any(each in arrived for each in edges) and through(node)):
+        arrived = dict(weights)
+        queued = {edge.node for edge in weights}
+        heap = sorted(-self._positions[node] for node in queued)
+        while heap:
+            node = self.order[-heapq.heappop(heap)]
+            if not (self.inputs[node] and through(node)):
                 continue
-            weights = node(*(arrived.pop(each, None) for each in edges))
-            weights = weights if isinstance(weights, tuple) else (weights,)
-            for below, part in zip(self.inputs[node], weights, strict=True):
-                if below and part is not None:
-                    part = part.to_dense().sum_to_size(shape_of(below))
-                    arrived[below] = arrived[below] + part if below in arrived else part
+            edges = [Edge(node, output) for output in range(len(self.outputs(node)))]
+            gradients = self._backward(node, [arrived.pop(edge, None) for edge in edges])
+            for edge, gradient in zip(self.inputs[node], gradients, strict=True):
+                if edge is None or gradient is None:
+                    continue
+                gradient = self._conform(gradient, edge)
+                arrived[edge] = arrived[edge] + gradient if edge in arrived else gradient
+                if edge.node not in queued:
+                    queued.add(edge.node)
+                    heapq.heappush(heap, -self._positions[edge.node])
         return arrived
 
-    def transposed(self, edge: Edge, v: Tensor) -> Tensor:
-        """Jᵀv as a flat vector, for the Jacobian J of an affine tensor."""
-        parts = [torch.zeros_like(p).flatten() for p in self.params]
-        arrived = self.pull(edge, v.reshape(shape_of(edge)), lambda node: bool(self.inputs[node]))
-        for (leaf, _), part in arrived.items():
-            (place,) = self.leaves[leaf]
-            parts[place] = part.flatten().to(parts[place].dtype)
-        return torch.cat(parts)
+    def _backward(self, node: Node, weights: list[Tensor | None]) -> Sequence[Tensor | None]:
+        """The node's gradient for each of its inputs."""
+        if not isinstance(node, BackwardCFunction):
+            return _as_tuple(node(*weights))
+        given = next(weight for weight in weights if weight is not None)
+        filled = [
+            given.new_zeros(output.shape, dtype=output.dtype) if weight is None else weight
+            for weight, output in zip(weights, self.outputs(node), strict=True)
+        ]
+        # A Function answers for all its arguments, but the graph lists only the tensors.
+        answers = zip(_as_tuple(node.apply(*filled)), node.needs_input_grad, strict=False)
+        needed = iter([gradient for gradient, is_needed in answers if is_needed])
+        return [None if edge.node is None else next(needed) for edge in _edges_into(node)]
 
-    def times(self, edge: Edge, z: Tensor) -> Tensor:
-        """Jz, flattened. Jᵀv is linear in v, so this is its derivative."""
-        with torch.enable_grad():
-            dtype = edge.node._input_metadata[edge.output].dtype
-            v = z.new_zeros(shape_of(edge), dtype=dtype).requires_grad_()
-            return torch.autograd.grad(self.transposed(edge, v).dot(z), v)[0].flatten()
+    def _conform(self, gradient: Tensor, edge: Edge) -> Tensor:
+        """Undo broadcasting and type promotion, as autograd's engine does between nodes."""
+        dtype = self.dtype(edge)
+        if gradient.is_complex() and not dtype.is_complex:
+            gradient = gradient.real
+        return gradient.to_dense().sum_to_size(self.shape(edge)).to(dtype)
+
+    def transposed(self, weights: Mapping[Edge, Tensor]) -> dict[int, Tensor]:
+        """Σ Jᵀv over the edges and their weights v, for each parameter that it reaches.
+
+        A constraint passes nothing on: its gradient is the run's multipliers, not the closure's.
+        """
+        shaped = {edge: self._shaped(weight, edge) for edge, weight in weights.items()}
+        arrived = self.pull(shaped, lambda node: operation(node) != CONSTRAINT)
+        indices = {edge: self.parameters.index_of(edge.node) for edge in arrived}
+        return {index: arrived[edge] for edge, index in indices.items() if index is not None}
+
+    def _shaped(self, weight: Tensor, edge: Edge) -> Tensor:
+        return weight.reshape(self.shape(edge)).to(self.dtype(edge))
+
+    def times(self, edge: Edge, direction: Callable[[int], Tensor]) -> Tensor:
+        """Jz for an affine tensor, flattened. ``direction(k)`` is z's part for parameter k.
+
+        Jᵀv is linear in v, so Jz is the gradient of ⟨Jᵀv, z⟩ in v.
+        """
+        like = self.parameters.tensors[0]
+        with torch.enable_grad(), torch.autograd.set_multithreading_enabled(False):
+            v = like.new_zeros(self.shape(edge), dtype=self.dtype(edge)).requires_grad_()
+            parts = self.transposed({edge: v})
+            products = [(part * direction(index)).sum() for index, part in parts.items()]
+            return torch.autograd.grad(torch.stack(products).sum(), v)[0].reshape(-1)
+
+
+def _edges_into(node: Node) -> list[Edge]:
+    edges = [Edge(*pair) for pair in node.next_functions]
+    if operation(node) == "CopyBackwards":  # the old contents are overwritten
+        edges[0] = Edge(None, 0)
+    return edges
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)

@@ -1,151 +1,230 @@
-"""Watches the closure run. One call is read; later ones get the names and the hooks that it found.
+"""Holds what has been recognised in a closure, and decides how each of its calls is watched.
 
-The closure is never changed. A kink keeps its value and only gets another gradient, and a penalty
-that has become a hook is subtracted from the closure's answer.
+The first call of a run is read. Whatever it shows to recognise is tested before it is used.
+Later calls get the kinks named, and the oracle subtracts the penalty that has become a hook. The
+closure itself is never changed.
 """
 
 from __future__ import annotations
 
-import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..method.composite import Composite
 from ..method.oracle.call import current
+from ..method.oracle.evaluator import OutOfBudget
+from ..method.oracle.protocols import Oracle
 from ..method.saved import Record
-from ..prox.shrink import ratio
-from ..tensors.precision import widest
-from .hooks import by_parameter, joined
-from .modes import Naming, Reading, Site, logger
-from .penalties import Penalty
+from . import explanations
+from .failures import attempt, logger
+from .findings import Findings, choose, holds_in
+from .graph import Parameters
+from .notes import Signature, Site
+from .penalties.hooks import join
+from .penalties.penalty import Penalty, same_penalty
+from .reading import Reading, Support
+from .verification import Refuted, Verifier
+from .watching.compiled import passed_through_compiler
+from .watching.namer import Namer
+from .watching.recorder import recording
 
-SAME = 64  # roundings by which two readings of one weight may differ
+# The calls that a budget must have left for the tests to begin: their usual four, and one to
+# evaluate the start again. Raising it leaves more small budgets to the closure as it is written.
+LEAST_CALLS = 5
 
 
 class Reader:
-    """What has been recognised, and the Ψ that goes with it."""
+    """What is recognised in one optimizer's closure.
 
-    def __init__(self, params: Sequence[Tensor], given: Composite, allowed: bool) -> None:
-        self.params, self.given, self.allowed = params, given, allowed
-        self.sites: dict[int, Site] = {}
-        self.penalty: Penalty | None = None
-        self.space, self._text = given, ""
-        self.due = False  # the next call is read
-        self.changed = False  # the last reading differed from the one before
-        self._reading: Reading | None = None
-        self.latest: tuple[dict[int, Site], Penalty | None] = {}, None
+    Args:
+        params: The trainable parameters.
+        given: Ψ as the user's hooks make it up.
+        switched_off: Why the closure is not to be read, or "" if it is.
+        names_kinks: Whether the run can make use of named kinks.
+    """
+
+    def __init__(
+        self, params: Sequence[Tensor], given: Composite, switched_off: str, names_kinks: bool
+    ) -> None:
+        self.parameters = Parameters(params)
+        self.given = given
+        self.names_kinks = names_kinks
+        self.untested = False  # the tests are still to be made, in ``retest``
+        self.changed = False  # the last call that was read did not have the penalty in force
+        self._switched_off = switched_off
+        self._is_due = False  # the next call is to be read
+        self._reading: Reading | None = None  # of the running call, or else of the last one read
+        self._is_reading = False  # the running call is being read
+        self._findings = Findings(given, obstacles=(explanations.NOT_STARTED,))
+        self._descriptions: list[str] = []  # of the findings. Making them waits for the device
 
     @property
-    def entries(self) -> int:
-        return sum(site.entries for site in self.sites.values())
+    def allowed(self) -> bool:
+        return not self._switched_off
 
     @property
     def found(self) -> bool:
-        return bool(self.sites or self.penalty)
+        return self._findings.found
 
-    def forget(self) -> None:
-        self._adopt({}, None)
+    @property
+    def entries(self) -> int:
+        return self._findings.entries
 
-    def read_next_call(self) -> None:
-        self.due = True
+    @property
+    def penalty(self) -> Penalty | None:
+        return self._findings.penalty
 
-    def disallow(self) -> None:
-        """Take the closure as it is written from the next reading on."""
-        self.allowed = False
-
-    def watching(self, x: Tensor) -> AbstractContextManager[Any]:
-        """For one call of the closure, at x."""
-        if self.due:
-            self.latest, self.changed = ({}, None), self.found
-        due, self.due, self._reading = self.due and self.allowed, False, None
-        if due:
-            self._reading = Reading(
-                self.params, x, lambda penalty: self._joined(penalty) is not None
-            )
-            return self._reading
-        smoothed = self.sites and (terms := current()) and terms.smoothed
-        return Naming(self.sites) if smoothed else nullcontext()
-
-    def conclude(self, loss: Tensor, alone: bool) -> None:
-        """After a call that returned ``loss``. Under several processes nothing is taken up."""
-        reading, self._reading, terms = self._reading, None, current()
-        if not (reading and terms and alone and reading.legible):
-            return
-        # The weights are those of the losses that backward was called on, so these must add up.
-        total, rounding = sum(map(float, reading.losses)), SAME * torch.finfo(reading.x.dtype).eps
-        to_scale = math.isclose(terms.factor * total, float(loss), rel_tol=rounding)
-        terms.multipliers.note_loss_scale(to_scale)
-        penalty = Penalty(*(terms.factor * part for part in reading.penalty))
-        has_l1, has_ridge = bool(penalty.l1.any()), bool(penalty.l2.any())
-        # A ridge leaves the closure only if all the rest is known to be convex.
-        understood = to_scale and (reading.convex or not has_ridge)
-        if understood and (reading.sites or has_l1 or has_ridge):
-            pairs = zip((self.penalty or Penalty.none(reading.x))[:2], penalty[:2], strict=True)
-            same = all(torch.allclose(old, new, rounding, 0.0) for old, new in pairs)
-            self.changed = reading.sites != self.sites or not same
-            self.latest = reading.sites, penalty if has_l1 or has_ridge else None
-
-    def accept(self) -> None:
-        """Take up the last reading."""
-        self._adopt(*self.latest)
-        if self.found and self.changed:
-            logger.info("UFGM recognised in the closure: %s.", self)
-
-    def _joined(self, penalty: Penalty) -> Composite | None:
-        blocks = by_parameter(self.given.blocks, [p.numel() for p in self.params])
-        found = [joined(block, penalty) for block in blocks]
-        complete = [block for block in found if block]
-        return Composite(complete, self.given.size) if len(complete) == len(found) else None
-
-    def _adopt(self, sites: dict[int, Site], penalty: Penalty | None) -> None:
-        self.sites, self.penalty = sites, penalty
-        self.space = (self._joined(penalty) if penalty else None) or self.given
-        self._text = "; ".join(self._described())
-        if penalty:
-            self._center = ratio(penalty.pull, penalty.l2) if penalty.pull.any() else None
-            self._has = bool(penalty.l1.any()), bool(penalty.l2.any())
-
-    def moved(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The value and the gradient of the penalty that has become a hook."""
-        assert self.penalty
-        slopes, value = [], x.new_zeros((), dtype=widest(x))
-        if self._has[0]:
-            slopes.append(x.sign().mul_(self.penalty.l1))
-            value = value + slopes[0].dot(x)
-        if self._has[1]:
-            off = x if self._center is None else x - self._center
-            slopes.append(off * self.penalty.l2)
-            value = value.add(slopes[-1].dot(off), alpha=0.5)
-        return value, slopes[0] + slopes[1] if slopes[1:] else slopes[0]
-
-    def _described(self) -> Iterator[str]:
-        for name, count in Counter(site.name for site in self.sites.values()).items():
-            entries = sum(site.entries for site in self.sites.values() if site.name == name)
-            yield f"{count} kink{'s' * (count > 1)} written as {name}, with {entries} entries"
-        sizes = [p.numel() for p in self.params]
-        for what, weights in zip(("an L1 term", "a ridge"), self.penalty or (), strict=False):
-            for place, part in enumerate(weights.split(sizes)):
-                if part.any():
-                    yield f"{what} of weight {float(part.max()):.6g} on parameter {place}"
+    @property
+    def space(self) -> Composite:
+        return self._findings.space
 
     def __str__(self) -> str:
-        return self._text
+        return "; ".join(self._descriptions)
+
+    def explanation(self) -> str:
+        obstacles = [self._switched_off] if self._switched_off else self._findings.obstacles
+        return explanations.report(self._descriptions, obstacles)
+
+    def forget(self) -> None:
+        self._adopt(Findings(self.given))
+        self.untested = False
+        self.changed = False
+
+    def disallow(self) -> None:
+        """The run has contradicted the findings. Later runs take the closure as it is written."""
+        self._switched_off = explanations.CONTRADICTED
+
+    def read_next_call(self) -> None:
+        self._is_due = self.allowed
+        self._reading = None
+        self.changed = False
+
+    def watching(self) -> AbstractContextManager[Any]:
+        """A block around the next closure call."""
+        self._is_reading = self._is_due
+        self._is_due = False
+        if self._is_reading:
+            self._reading = Reading(self.parameters, thorough=False)
+            return recording(self._reading)
+        record = current()
+        if self._findings.sites and record and record.smoothed:
+            return Namer(self._findings.sites)
+        return nullcontext()
+
+    def may_have_caused(self, error: Exception) -> bool:
+        """Whether the call that raised this is to be repeated unwatched. If so, reading ends.
+
+        Compiled code runs eagerly while it is read, and some of it cannot, such as ``torch.cond``.
+        """
+        if not (self._is_reading and passed_through_compiler(error)):
+            return False
+        self._switched_off = explanations.COMPILED
+        self._reading = None
+        return True
+
+    def conclude(self, loss: Tensor) -> None:
+        """End the closure call, which has returned this loss."""
+        reading = self._reading
+        record = current()
+        if not (self._is_reading and reading and record):
+            return
+        reading.finish(loss, record.factor)
+        record.multipliers.note_loss_scale(unscaled=not reading.obstacle)
+        if self.found:
+            self._reading = None
+            self.changed = not attempt(holds_in, reading, self._findings, self.given)
+
+    def establish(self, oracle: Oracle, x: Tensor, also_at: Sequence[Tensor] = ()) -> None:
+        """Test what the call at x has shown, around x and ``also_at`` those, and take it up."""
+        reading = self._reading
+        self._reading = None
+        if reading is None:
+            return
+        if not oracle.alone:  # the first call may only just have shown the other processes
+            self._switched_off = explanations.SEVERAL_PROCESSES
+            return
+        hoped = attempt(choose, reading, reading.support, self.given, self.names_kinks)
+        if hoped and not hoped.found:
+            self._adopt(hoped)
+            return
+        findings = self._tested(oracle, x, also_at)
+        self.untested = findings is None
+        self._adopt(findings or Findings(self.given, obstacles=(explanations.NO_BUDGET,)))
+        if self.found:
+            logger.info("UFGM recognised in the closure: %s.", self)
+
+    def retest(self, oracle: Oracle, x: Tensor) -> bool:
+        """Make the tests that are still due. Returns whether the run can go on as it is."""
+        findings = self._tested(oracle, x)
+        if findings is None:
+            return True
+        self.untested = False
+        if findings.entries != self.entries or not same_penalty(findings.penalty, self.penalty):
+            return False
+        self._adopt(replace(findings, space=self.space, penalty=self.penalty))
+        return True
+
+    def confirm(self, oracle: Oracle, y: Tensor) -> bool:
+        """Whether the findings hold around y, where they are about to back a certificate."""
+        if not self.found:
+            return True
+        try:
+            self._verifier(oracle).confirm(y, self._findings)
+        except Exception:
+            logger.debug("UFGM's reading does not hold around the result.", exc_info=True)
+            return False
+        return True
+
+    def _verifier(self, oracle: Oracle) -> Verifier:
+        return Verifier(oracle, self.parameters, self.given, self.names_kinks)
+
+    def _tested(self, oracle: Oracle, x: Tensor, also_at: Sequence[Tensor] = ()) -> Findings | None:
+        """What the tests bear out. None if the budget has too few calls left for them."""
+        if oracle.limit - oracle.evaluations < LEAST_CALLS:
+            return None
+        try:
+            findings = self._verifier(oracle).establish(x, also_at)
+        except OutOfBudget:
+            return None
+        except Refuted as reason:
+            findings = Findings(self.given, obstacles=(str(reason),))
+        except Exception as error:
+            logger.debug("UFGM could not test its reading of the closure.", exc_info=True)
+            obstacle = explanations.FAILED.format(error=type(error).__name__)
+            findings = Findings(self.given, obstacles=(obstacle,))
+        return findings if oracle.evaluations < oracle.limit else None
+
+    def _adopt(self, findings: Findings) -> None:
+        self._findings = findings
+        self._descriptions = list(findings.descriptions())
 
     def save(self, record: Record) -> None:
-        record.numbers["reading"] = {
-            "sites": [[place, *site] for place, site in self.sites.items()],
+        findings = self._findings
+        numbers = {
+            "kinks": [[*signature, *site] for signature, site in findings.sites.items()],
+            "support": int(findings.support),
+            "obstacles": list(findings.obstacles),
             "allowed": self.allowed,
+            "untested": self.untested,
         }
-        if self.penalty:
-            record.own["penalty"] = list(self.penalty)
+        record.numbers["reading"] = numbers
+        if findings.penalty:
+            findings.penalty.save(numbers, record.own)
 
     def load(self, record: Record) -> None:
-        saved = record.numbers.get("reading", {})
-        sites, self.allowed = saved.get("sites", []), self.allowed and saved.get("allowed", True)
-        penalty = Penalty(*record.own["penalty"]) if "penalty" in record.own else None
-        self._adopt({place: Site(*site) for place, *site in sites}, penalty)
+        numbers = record.numbers["reading"]
+        if self.allowed and not numbers["allowed"]:
+            self.disallow()
+        self.untested = numbers["untested"]
+        sites = {
+            Signature(spelling, tuple(shape), source): Site(*site)
+            for spelling, shape, source, *site in numbers["kinks"]
+        }
+        penalty = Penalty.restored(numbers, record.own, self.parameters.sizes)
+        space = join(self.given, penalty).space if penalty else self.given
+        support = Support(numbers["support"])
+        self._adopt(Findings(space, penalty, sites, support, tuple(numbers["obstacles"])))

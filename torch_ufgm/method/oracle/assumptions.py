@@ -38,8 +38,16 @@ class Changed(Exception):
         self.F = F  # its new value at a known point
 
 
+class Reweighted(Changed):
+    """The closure has its old value at x, but its penalty there has other weights."""
+
+    def __init__(self, F: float, x: Tensor) -> None:
+        super().__init__(F)
+        self.x = x
+
+
 class Misread(Changed):
-    """What was recognised in the closure does not hold, though its values may be as they were."""
+    """What was recognised in the closure does not hold, though the closure has not changed."""
 
 
 class Assumptions(Saved):
@@ -110,15 +118,15 @@ class Assumptions(Saved):
 
     def _check_at(self, x: Tensor, loss: float, checksum: float) -> None:
         reader = self.evaluator.oracle.reader
-        if reader.found:  # a weight can change where its term is zero
+        if reader.found and not reader.untested:  # a weight can change where its term is zero
             reader.read_next_call()
         again = self.evaluator.value(x)
         same = abs(again.loss - loss) <= self.allowances.of_repeat(again)
         rounding = IN_NOISE * self.evaluator.oracle.precision * math.sqrt(checksum)
         if not same or abs(again.terms.checksum - checksum) > rounding:
             raise Changed(again.F)
-        if reader.found and reader.changed:
-            raise Misread(again.F)
+        if reader.changed:
+            raise Reweighted(again.F, x)
 
     def repeats(self, x: Tensor) -> bool:
         """Whether two calls at x give the same value, up to rounding."""

@@ -116,6 +116,7 @@ class CallRecord(Saved):
         self.smoothed = False  # the mode is not plain
         self.kinks = 0  # entries of the kinks that it named
         self.naming = False  # it is computing the value of a named kink
+        self.gives_multipliers = True  # to the named kinks that a backward pass reaches
         self.factor = 1.0  # by which the closure scaled its loss and gradient after ``backward``
         self.constraint_count = 0  # constraints that its forward pass named
         self.constraint_values: dict[int, ConstraintValues] = {}  # those that backward reached
@@ -176,9 +177,14 @@ class CallRecord(Saved):
         """The closure has named a kink with so many entries."""
         self.kinks += entries
 
-    def reset_kinks(self, entries: int) -> None:
-        """Take back the entries that were counted since ``kinks`` had this value."""
-        self.kinks = entries
+    @contextmanager
+    def true_gradients(self) -> Iterator[None]:
+        """A block whose backward passes are not the run's, and get the kinks' own gradients."""
+        self.gives_multipliers = False
+        try:
+            yield
+        finally:
+            self.gives_multipliers = True
 
     def value_of_kink(self, plain: Callable[[Tensor], Tensor], r: Tensor) -> Tensor:
         """``plain(r)``, marked so that it is not taken for a plain spelling and named twice."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -10,26 +12,53 @@ from torch import Tensor
 from ..composite import Composite
 from ..saved import Record
 
+# Makes the block inside which the closure is to run.
+Watching = Callable[[], AbstractContextManager[Any]]
 
-class Reader(Protocol):
-    """Recognises kinks and penalties in the closure. The oracle leaves such a penalty out of F."""
 
-    changed: bool  # the last reading differed from the one in force
-    space: Composite  # Ψ, with the penalty
+class Observation(NamedTuple):
+    """What a call of the closure gave, with no penalty taken out and no kink named."""
+
+    loss: Tensor
+    gradient: Tensor
+    factor: float  # by which ``full_batch_closure`` scaled both after ``backward``
+
+
+class Recognition(Protocol):
+    """The kinks and penalties recognised in the closure. The oracle leaves the penalty out of F."""
+
+    changed: bool  # the last call that was read did not have the penalty in force
+    untested: bool  # the tests are still to be made, in ``retest``
 
     @property
-    def entries(self) -> int: ...
+    def space(self) -> Composite:
+        """Ψ, with the penalty."""
 
     @property
-    def found(self) -> bool: ...
+    def entries(self) -> int:
+        """The number of entries in the kinks."""
 
-    def read_next_call(self) -> None: ...
+    @property
+    def found(self) -> bool:
+        """Whether anything is recognised."""
 
-    def disallow(self) -> None: ...
+    def read_next_call(self) -> None:
+        """Have the next call read, for ``establish`` or for ``changed``."""
 
-    def accept(self) -> None: ...
+    def establish(self, oracle: Oracle, x: Tensor, also_at: Sequence[Tensor] = ()) -> None:
+        """Test what the call at x has shown, around x and ``also_at`` those, and take it up."""
 
-    def forget(self) -> None: ...
+    def retest(self, oracle: Oracle, x: Tensor) -> bool:
+        """Make the tests that are still due. Returns whether the run can go on as it is."""
+
+    def confirm(self, oracle: Oracle, y: Tensor) -> bool:
+        """Whether what is recognised holds around y, where it is about to back a certificate."""
+
+    def disallow(self) -> None:
+        """Have later runs take the closure as it is written."""
+
+    def forget(self) -> None:
+        """Recognise nothing, until the next ``establish``."""
 
     def save(self, record: Record) -> None: ...
 
@@ -46,7 +75,7 @@ class Oracle(Protocol):
     refusal: Exception | None  # why torch rejected the last point, if it did
 
     @property
-    def reader(self) -> Reader: ...
+    def reader(self) -> Recognition: ...
 
     @property
     def alone(self) -> bool:
@@ -58,6 +87,9 @@ class Oracle(Protocol):
     @property
     def layout(self) -> Any:
         """The parameters themselves, which stochastic steps work on."""
+
+    def observe(self, x: Tensor, watching: Watching) -> Observation:
+        """Call the closure at x for a test of its reading. The run's own records are left alone."""
 
     def sample(self, keep: bool) -> Tensor:
         """The loss at the parameters. Its gradient replaces theirs, or with ``keep`` is added."""

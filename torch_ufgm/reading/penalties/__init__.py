@@ -1,0 +1,1 @@
+"""The penalties that a loss adds to its parameters, and the hooks that they become."""

@@ -1,0 +1,1 @@
+"""The rules of disciplined convex programming, applied to an autograd graph."""

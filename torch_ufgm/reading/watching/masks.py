@@ -1,0 +1,240 @@
+"""Kinks that are written with a comparison, such as ``where(r > 0, r, 0)`` or ``r[r < 0] = 0``.
+
+A mask from a comparison, and whatever is computed from it entry by entry, has two branches: its
+values where the comparison holds, and where it does not. When such a tensor reaches the loss, the
+result is ``A where the comparison holds, else B``. If A − B is a multiple of the difference that
+was compared, the two meet where the mask switches, and the result is max(A, B) or min(A, B).
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Hashable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..notes import Signature
+from .calls import TorchCall, signature_of, varies
+
+# A number or a tensor.
+Value = Any
+
+COMPARISONS = frozenset(("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"))
+CASTS = frozenset(("float", "double", "int", "long", "to", "type", "type_as", "clone"))
+
+
+def _times(first: Value, second: Value) -> Value:
+    """The product. A factor of zero gives the constant 0, which shows a hinge's flat side."""
+    for factor, other in ((first, second), (second, first)):
+        if isinstance(factor, Real) and factor in (0, 1):
+            return other if factor == 1 else 0.0
+    return first * second
+
+
+# Functions that act entry by entry, each with what it does to one branch.
+ENTRYWISE: dict[str, Callable[..., Value]] = {
+    **dict.fromkeys(("add", "radd"), operator.add),
+    **dict.fromkeys(("mul", "rmul"), _times),
+    **dict.fromkeys(("div", "truediv"), operator.truediv),
+    **dict.fromkeys(("invert", "logical_not"), lambda mask: 1 - mask),
+    "sub": operator.sub,
+    "rsub": lambda first, second: second - first,
+    "neg": operator.neg,
+    "abs": abs,
+}
+
+
+class Comparison(NamedTuple):
+    """``left`` against ``right``, of which at least one depends on the parameters."""
+
+    key: Hashable  # equal for a comparison that is written twice
+    left: Value
+    right: Value
+
+
+class Branches(NamedTuple):
+    """A tensor's values where a comparison holds, and where it fails."""
+
+    comparison: Comparison
+    holds: Value
+    fails: Value  # None if the tensor is a selection, which has no entries there
+
+
+class Choice(NamedTuple):
+    """A call whose result is one of two values in each entry, by a comparison."""
+
+    spelling: str
+    comparison: Comparison
+    first: Value
+    second: Value
+    is_summed: bool = False  # the call returns the sum of that
+
+    @property
+    def signature(self) -> Signature:
+        return signature_of(self.spelling, self.first if varies(self.first) else self.second)
+
+    def as_extremum(self, is_maximum: bool) -> TorchCall:
+        """The larger or the smaller value. It works on copies, which no later call can change."""
+        x, other = (self.first, self.second) if varies(self.first) else (self.second, self.first)
+        if isinstance(other, Tensor):
+            pairwise = torch.maximum if is_maximum else torch.minimum
+            return TorchCall(pairwise, (x.clone(), other.clone()), {})
+        return TorchCall(torch.clamp_min if is_maximum else torch.clamp_max, (x.clone(), other), {})
+
+
+class _Followed(NamedTuple):
+    tensor: Tensor  # held, so that its id is not used again
+    version: int
+    meaning: Any  # its ``Branches``, or the tensor that it was detached from
+
+
+class Masks:
+    """Follows the masks of one closure call."""
+
+    def __init__(self) -> None:
+        self._followed: dict[int, _Followed] = {}
+
+    def clear(self) -> None:
+        """Let go of all tensors, so that a closure with many batches holds only one."""
+        self._followed.clear()
+
+    def _meaning(self, value: Value) -> Any:
+        followed = self._followed.get(id(value))
+        return followed.meaning if followed and followed.version == value._version else None
+
+    def _branches(self, value: Value) -> Branches | None:
+        meaning = self._meaning(value)
+        return meaning if isinstance(meaning, Branches) else None
+
+    def _attached(self, value: Value) -> Value:
+        meaning = self._meaning(value)
+        return meaning if isinstance(meaning, Tensor) else value
+
+    def meaning_of_result(self, call: TorchCall) -> Any:
+        """What to ``follow`` about the result of a call that is about to run, or None."""
+        name = call.name
+        if name in COMPARISONS and len(call.args) == 2:
+            return self._compared(name, *map(self._attached, call.args))
+        if call.args and varies(call.args[0]) and _is_detach(call):
+            return call.args[0]
+        if not any(map(self._branches, call.args)):
+            return None
+        if name in CASTS:
+            return self._branches(call.args[0])
+        if name in ("getitem", "masked_select") and len(call.args) == 2:
+            return self._selected(*call.args)
+        return self._entrywise(call)
+
+    def follow(self, result: Any, meaning: Any) -> None:
+        if isinstance(result, Tensor):
+            self._followed[id(result)] = _Followed(result, result._version, meaning)
+
+    def _compared(self, name: str, left: Value, right: Value) -> Branches | None:
+        if not (varies(left) or varies(right)):
+            return None
+        sides = ((id(x), x._version) if isinstance(x, Tensor) else x for x in (left, right))
+        return Branches(Comparison((name, *sides), left, right), holds=1.0, fails=0.0)
+
+    def _selector(self, mask: Value, shape: torch.Size | None = None) -> Comparison | None:
+        """The comparison behind a boolean mask of this shape. Its key says which side is True."""
+        branches = self._branches(mask)
+        if not branches or mask.dtype is not torch.bool or shape not in (None, mask.shape):
+            return None
+        return branches.comparison._replace(key=(branches.comparison.key, branches.holds))
+
+    def _selected(self, tensor: Tensor, mask: Value) -> Branches | None:
+        comparison = self._selector(mask, tensor.shape)
+        return comparison and Branches(comparison, holds=tensor, fails=None)
+
+    def _entrywise(self, call: TorchCall) -> Branches | None:
+        """Apply the call to each branch, if all that it takes is of one comparison or constant."""
+        rule = ENTRYWISE.get(call.name)
+        known = [self._branches(value) for value in call.args]
+        first = next(filter(None, known))
+        if rule is None or call.kwargs:
+            return None
+        is_selection = first.fails is None
+        for value, branches in zip(call.args, known, strict=True):
+            if branches and branches.comparison.key != first.comparison.key:
+                return None
+            # A selection has its own length, so only a single number can be combined with it.
+            if not branches and (getattr(value, "ndim", 0) > 0 if is_selection else varies(value)):
+                return None
+        pairs = list(zip(call.args, known, strict=True))
+        holds = rule(*(each.holds if each else value for value, each in pairs))
+        if is_selection:
+            return first._replace(holds=holds)
+        fails = rule(*(each.fails if each else value for value, each in pairs))
+        return Branches(first.comparison, holds, fails)
+
+    def choice_in(self, call: TorchCall) -> Choice | None:
+        """How the call lets a mask choose between values, if it does and if one of them varies."""
+        name = call.name
+        if not (self._followed or name == "threshold") or not torch.is_grad_enabled():
+            return None
+        rule = _CHOICES.get(name)
+        if rule is None:
+            return None
+        args = call.args
+        if name == "where" and call.function is not torch.where:  # the method's mask comes second
+            args = (*args[1:2], *args[:1], *args[2:])
+        choice = rule(self, *args, **call.kwargs)
+        return choice if choice and (varies(choice.first) or varies(choice.second)) else None
+
+    def _where(self, condition: Tensor, input: Value, other: Value) -> Choice | None:
+        comparison = self._selector(condition)
+        return comparison and Choice("where", comparison, input, other)
+
+    def _masked_fill(self, input: Tensor, mask: Tensor, value: Value) -> Choice | None:
+        comparison = self._selector(mask)
+        return comparison and Choice("masked_fill", comparison, value, input)
+
+    def _assignment(self, target: Tensor, mask: Any, value: Value) -> Choice | None:
+        comparison = self._selector(mask, target.shape)
+        selection = self._branches(value)
+        if comparison and selection and selection.comparison.key == comparison.key:
+            value = selection.holds
+        elif getattr(value, "ndim", 0) > 0:
+            return None
+        return comparison and Choice("a masked assignment", comparison, value, target)
+
+    def _product(self, input: Value, other: Value) -> Choice | None:
+        for factor, x in ((input, other), (other, input)):
+            branches = self._branches(factor)
+            if branches and branches.fails is not None and varies(x):
+                first = _times(branches.holds, x)
+                second = _times(branches.fails, x)
+                return Choice("a product with a mask", branches.comparison, first, second)
+        return None
+
+    def _sum(self, input: Tensor, *dims: Any, **options: Any) -> Choice | None:
+        """A selection has one dimension, so any sum of it is the whole sum."""
+        branches = self._branches(input)
+        if not branches or branches.fails is not None:
+            return None
+        return Choice("a selection", branches.comparison, branches.holds, 0.0, is_summed=True)
+
+    def _threshold(
+        self, input: Tensor, threshold: float, value: float, inplace: bool = False
+    ) -> Choice:
+        return Choice("threshold", Comparison(None, input, threshold), input, value)
+
+
+_CHOICES: dict[str, Callable[..., Choice | None]] = {
+    "where": Masks._where,
+    "masked_fill": Masks._masked_fill,
+    "setitem": Masks._assignment,
+    "mul": Masks._product,
+    "rmul": Masks._product,
+    "sum": Masks._sum,
+    "threshold": Masks._threshold,
+}
+
+
+def _is_detach(call: TorchCall) -> bool:
+    """Whether it is ``x.detach()``, or reads the attribute ``x.data``."""
+    attribute = getattr(getattr(call.function, "__self__", None), "__name__", "")
+    return call.name == "detach" or (call.name == "get" and attribute == "data")
