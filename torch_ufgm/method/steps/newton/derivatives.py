@@ -125,6 +125,9 @@ def _clear_curvature(
 
 def _symmetric(H: Tensor, lengths: Tensor) -> Tensor:
     """Return a symmetric estimate of the H whose columns came from probes of these lengths."""
+    # An entry whose gradient never changed has no curvature, or its gradient is masked. Symmetry
+    # would give it a gradient in the model, and so move an entry that the user holds fixed.
+    H = H * H.any(dim=1)
     # Of the two estimates of an entry, the one from the longer probe has less rounding.
     weighted = H * lengths
     mean = ((weighted + weighted.T) / (lengths.unsqueeze(1) + lengths)).nan_to_num_(0.0)
