@@ -169,7 +169,7 @@ class TensorBoardMonitor:
         self._last_status = status
         write_status(self._writer, status)
         self._write_bracket(status)
-        self._write_gaps_by_calls(status)
+        self._write_by_calls(status)
         self._write_recognised(status.iteration)
         self._write_leader(status.iteration)
         self._write_violation(status)
@@ -186,7 +186,10 @@ class TensorBoardMonitor:
         if is_near and math.isfinite(status.lower_bound):
             self._writer.add_scalar(BRACKET_BOUND, status.lower_bound, status.iteration)
 
-    def _write_gaps_by_calls(self, status: Status) -> None:
+    def _write_by_calls(self, status: Status) -> None:
+        """Log against closure calls, by which runs of different methods can be compared."""
+        if math.isfinite(status.objective):
+            self._writer.add_scalar("by_calls/objective", status.objective, status.evaluations)
         for name in ("gap", "estimated_gap"):
             gap = getattr(status, name)
             if 0 < gap < math.inf:
