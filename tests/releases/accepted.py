@@ -29,6 +29,20 @@ ACCEPTED = [
         "It cannot tell them from gradients that were accumulated on purpose.",
     ),
     Accepted(
+        Change.WARNS,
+        programs=["embedding_padding"],
+        releases=["0c06c98", "8b93f28"],
+        reason="The warning is true: padding_idx drops part of the loss's gradient. The search for "
+        "a certificate moves that row, which those releases never did.",
+    ),
+    Accepted(
+        Change.HIGHER_LOSS,
+        programs=["two_matrices_leftover", "two_matrices_reinit_after_first"],
+        releases=["0c06c98", "8b93f28"],
+        reason="A small network is cut off after about 100 calls. Until a call shows that it is not "
+        "convex, Newton steps may spend one call on each weight. It has caught up by 400 calls.",
+    ),
+    Accepted(
         Change.OTHER_ANSWER,
         programs=["two_matrices_nan_start"],
         releases=["c2848b7"],
