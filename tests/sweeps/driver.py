@@ -7,12 +7,19 @@ from multiprocessing import get_context
 import torch
 
 
-def main(check):
-    """Prints the untruths that ``check(seed)`` finds, and then how the runs ended."""
-    outcomes, count = Counter(), 0
+def main(check, kinds=()):
+    """Prints the untruths that ``check(seed)`` finds, and then how the runs ended.
+
+    Untruths whose text starts with one of the ``kinds`` are also counted apart.
+    """
+    outcomes = Counter()
+    untruths = []
     with get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
         for outcome, found in pool.imap_unordered(check, range(*map(int, sys.argv[1:])), 4):
-            outcomes[outcome], count = outcomes[outcome] + 1, count + len(found)
+            outcomes[outcome] += 1
+            untruths += found
             for line in found:
                 print(line, flush=True)
-    print(f"{dict(outcomes)}: {count} untruths")
+    print(f"{dict(outcomes)}: {len(untruths)} untruths")
+    for kind in kinds:
+        print(f"{sum(line.startswith(kind) for line in untruths):6} times {kind}")
