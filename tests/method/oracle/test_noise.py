@@ -25,7 +25,7 @@ def measured(loss, seed, dtype=torch.float64):
     start = 3 + torch.randn(7, dtype=dtype, generator=torch.Generator().manual_seed(seed))
     x = start.clone().requires_grad_()
     closure = Counted(lambda: loss(x))
-    with UFGM([x], smoothing=False)._running(closure) as (session, _):
+    with UFGM([x], smoothing=False)._running(closure) as session:
         evaluator = session.context.evaluator
         y = evaluator.value(start)
         before = closure.calls
