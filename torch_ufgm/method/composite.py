@@ -102,10 +102,6 @@ class Composite:
         values = [block.value(block.part(x)) for block in self._penalised]
         return reduce(torch.add, values) if values else x.new_zeros(())
 
-    def pairing(self, slope: Tensor, x: Tensor) -> Tensor:
-        """``⟨slope, x⟩``."""
-        return slope.dot(x)
-
     def mirror(self, center: Tensor, slope: Tensor, a: float) -> Tensor:
         """The minimiser of ``ξ(center, x) + a [⟨slope, x⟩ + Ψ(x)]``."""
         return self.join(lambda block, u, g: block.mirror(u, g, a), center, slope)
