@@ -32,6 +32,9 @@ from .tracer import Tracer
 
 Closure = Callable[[], Any]
 
+# The words by which the error of ``torch.autograd.detect_anomaly`` is known, as it has no class.
+ANOMALY_MESSAGE = "returned nan values in its"
+
 
 def _is_domain_error(error: Exception) -> bool:
     """Whether torch raised the error because the point lies outside the loss's domain."""
@@ -40,6 +43,11 @@ def _is_domain_error(error: Exception) -> bool:
     frames = [frame for frame, _line in traceback.walk_tb(error.__traceback__)]
     raising_module = frames[-1].f_globals.get("__name__", "")
     return isinstance(error, ValueError) and raising_module.startswith("torch.distributions")
+
+
+def _is_anomaly(error: Exception) -> bool:
+    """Whether autograd's anomaly detection raised the error, for a NaN in the backward pass."""
+    return isinstance(error, RuntimeError) and ANOMALY_MESSAGE in str(error)
 
 
 class ClosureOracle:
@@ -107,13 +115,15 @@ class ClosureOracle:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """F(x) and a subgradient. F is inf if torch rejects x as outside the loss's domain."""
         self._count_call()
-        self.layout.write(x)
+        self._write_finite(x)
         try:
             loss = self._run_closure(self.reader.watching(), keep=False)
         except Exception as error:
             if self.reader.may_have_caused(error):
                 return self(x)
-            if not _is_domain_error(error):
+            # A rank that went on from a broken backward pass would leave the others waiting in it.
+            has_nan_gradient = self.alone and _is_anomaly(error)
+            if not (has_nan_gradient or _is_domain_error(error)):
                 raise
             self.refusal = error
             return x.new_full((), math.inf), torch.zeros_like(x)
@@ -128,7 +138,7 @@ class ClosureOracle:
     def observe(self, x: Tensor, watching: Watching) -> Observation:
         """Call the closure at x, with a record of its own, in which constraints have no weight."""
         self._count_call()
-        self.layout.write(x)
+        self._write_finite(x)
         record = CallRecord(Multipliers(ConstraintRows()), x)
         with record.recording(Mode.PLAIN):
             loss = self._run_closure(watching(), keep=False)
@@ -141,6 +151,14 @@ class ClosureOracle:
         """
         self._count_call()
         return self.agree(self._run_closure(nullcontext(), keep))
+
+    def _write_finite(self, x: Tensor) -> None:
+        """Write x to the parameters, with the largest finite number for inf and zero for NaN.
+
+        A step can overflow, and testing for that would wait for the device. The answer at such an
+        x is never used: its cut needs ⟨gradient, x⟩, which is not finite whatever the gradient.
+        """
+        self.layout.write(x.nan_to_num())
 
     def _count_call(self) -> None:
         if self.evaluations >= self.limit:

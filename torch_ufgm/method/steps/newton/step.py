@@ -189,7 +189,9 @@ class NewtonStep(Step):
         if not (solution.x.isfinite().all() and solution.alpha.isfinite().all()):
             return False
         trial = self._call_at(solution)
-        if self._judge(derivatives, model, solution, trial, goal):
+        if trial is None:
+            self.trust.fail(None)
+        elif self._judge(derivatives, model, solution, trial, goal):
             self._base = trial
             if self.trust.accuracy <= goal:
                 self._prepare_proof(derivatives, solution)
@@ -226,10 +228,16 @@ class NewtonStep(Step):
                 own.mul_(self.trust.multiplier_cap)
         return limits
 
-    def _call_at(self, solution: Solution) -> Sample:
-        """Call the closure at the model's minimiser, with the multipliers held at the model's."""
+    def _call_at(self, solution: Solution) -> Sample | None:
+        """Call the closure at the model's minimiser, with the multipliers held at the model's.
+
+        Returns None, with no call, if the minimiser overflows in the parameters' dtype.
+        """
         base = self.base
-        x = self.space.start(solution.x.to(base.point.x))
+        rounded = solution.x.to(base.point.x)
+        if not rounded.isfinite().all():
+            return None
+        x = self.space.start(rounded)
         self.multipliers.move_centers(solution.alpha)
         point = self.evaluator.trial(x, base.point, mode=base.held_mode).point
         return last_sample(self.evaluator, point)

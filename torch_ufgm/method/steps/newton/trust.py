@@ -111,14 +111,16 @@ class TrustRegion(Saved):
         self.rejected = 0
         return worth_it
 
-    def fail(self, comparison: Comparison) -> None:
-        """Count a trial that was of no use at all."""
+    def fail(self, comparison: Comparison | None) -> None:
+        """Count a trial that was of no use at all. One that overflowed has no comparison."""
         self.trials += 1
         self.rejected += 1
         rise = DAMPING_RISE_AFTER_FAILURE
-        to_cancel_prediction = rise * abs(comparison.predicted) / (comparison.squared_length or 1.0)
-        raised = rise * self.damping if self.damping else 1.0
-        self.damping = max(raised, to_cancel_prediction)
+        self.damping = rise * self.damping if self.damping else 1.0
+        if comparison:
+            squared_length = comparison.squared_length or 1.0
+            to_cancel_prediction = rise * abs(comparison.predicted) / squared_length
+            self.damping = max(self.damping, to_cancel_prediction)
 
     def reject(self, comparison: Comparison, gain: float) -> None:
         """Count a trial that gained too little, and add the curvature that the model missed."""
