@@ -1,8 +1,10 @@
 """Small, badly conditioned problems: the learnt model, and the proof with no penalty."""
 
 import copy
+import math
 from contextlib import suppress
 from functools import cache
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +12,11 @@ import pytest
 import torch
 
 from torch_ufgm import UFGM, TensorBoardMonitor, constraints, losses, nonsmooth, prox
+from torch_ufgm.method.kinks import Interval
+from torch_ufgm.method.oracle.point import Cut, Point
+from torch_ufgm.method.steps.newton.merit import compare
+from torch_ufgm.method.steps.newton.model import Piece
+from torch_ufgm.method.steps.newton.samples import Sample
 
 from support.logs import read
 from support.operators import CASES, SHAPE
@@ -162,3 +169,44 @@ def test_a_flat_direction_does_not_carry_the_model_away():
     x = parameter(np.arange(1, 51) - 25.5)
     status = UFGM([x]).minimize(Counted(lambda: 50 * x.max() - x.sum()), 600)
     assert status.objective <= 1e-6
+
+
+@pytest.mark.parametrize("boxed", [False, True])
+def test_the_cut_from_a_far_trial_does_not_pin_the_run(boxed):
+    """Kinks with no name give a Hessian of zero, and so a trial that is 1e26 away."""
+    torch.manual_seed(207)
+    X = torch.randn(40, 6, dtype=torch.float64)
+    y = X @ torch.randn(6, dtype=X.dtype) + 0.5 * torch.randn(40, dtype=X.dtype)
+    w = parameter(3 * torch.randn(6, dtype=X.dtype))
+
+    def loss():
+        r = X @ w - y
+        return torch.where(r > 0, 0.25 * r, -0.75 * r).mean()
+
+    hook = prox.Box(-1e30, 1e30) if boxed else None
+    status, _ = said_by(UFGM([w], prox=hook, smoothing=False), loss, max_evals=500)
+    r = X.numpy() @ cp.Variable(6) - y.numpy()
+    assert status.objective <= solve(cp.sum(cp.maximum(0.25 * r, -0.75 * r)) / 40) + 1e-6
+
+
+def test_the_prediction_for_a_failed_trial_includes_the_kinks():
+    # |x| at x = 2, with its multiplier at 1. The move to x = -1 crosses the kink, and gains 1.
+    def vector(value):
+        return torch.tensor([value], dtype=torch.float64)
+
+    def sample(x, F, pieces):
+        point = Point(vector(x), F, 0.0, Cut(0.0, vector(1.0), 0.0))
+        return Sample(point, vector(x), vector(1.0), vector(1.0), pieces)
+
+    base = sample(2.0, 2.0, [Piece(Interval(-1.0, 1.0), slice(0, 1), torch.Size([1]), None)])
+    model = SimpleNamespace(
+        x=base.point.x,
+        gradient=vector(1.0),
+        H=vector([0.0]),
+        A=vector([1.0]),
+        space=SimpleNamespace(value=lambda x: 0.0),
+    )
+    solution = SimpleNamespace(alpha=vector(-1.0), metric=vector(1.0))
+    comparison = compare(model, solution, base, sample(-1.0, math.inf, pieces=[]))
+    assert comparison.gain is None
+    assert comparison.predicted == 1

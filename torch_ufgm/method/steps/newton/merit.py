@@ -64,7 +64,7 @@ def compare(model: Model, solution: Solution, base: Sample, trial: Sample) -> Co
     merit_weight = MERIT_MARGIN * torch.maximum(size, (size + base.alpha.abs()) / 2)
 
     def values_at(r: Tensor) -> _Values:
-        return _values(trial.pieces, r, base.weight, merit_weight)
+        return _values(base.pieces, r, base.weight, merit_weight)
 
     row_change = model.A.mv(d)
     before = values_at(base.r)

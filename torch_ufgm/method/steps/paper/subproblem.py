@@ -6,6 +6,9 @@ cuts' mean with weights w. The dual's gradient is then the vector of the cuts' h
 Where Ψ is quadratic, so is the dual, and one quadratic program solves it. Otherwise Newton's method
 solves a few such programs. Any w gives a true cut, so an inexact solution can cost speed but never
 soundness.
+
+The offset of a cut from a far point is a small difference of huge terms. Rounding can lift such a
+cut above F everywhere, and it would then take all the weight. So it is lowered by its error.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ from torch import Tensor
 
 from ...composite import Composite
 from ...oracle.memory import Memory
-from ...tolerances import ROUNDINGS
+from ...tolerances import IN_NOISE, ROUNDINGS
 from .simplex_qp import simplex_qp
 
 # The Newton steps that a subproblem may take even if the memory's allowance is spent. Raising it
@@ -91,21 +94,31 @@ class Subproblem:
         if not w.any():
             w[self.memory.newest] = 1.0
         w /= w.sum()
+        linear = self.ridge_b - self._errors_that_matter(tolerance)
         if not self.space.quadratic:
-            return self._newton(w, tolerance)
+            return self._newton(w, linear, tolerance)
         if self.prox_blocks:
-            expansion = self._expansion(w)
+            expansion = self._expansion(w, linear)
             H = expansion.H
             b = expansion.heights + H @ w
         else:
             H = self.ridge_H
-            b = self.ridge_b
+            b = linear
         w = simplex_qp(H, b, w, tolerance, ROUNDINGS * self.machine_eps)
         heights = b - H @ w
         return DualSolution(w, heights - w @ heights)
 
-    def _expansion(self, w: np.ndarray) -> _Expansion:
-        """Return the dual's derivatives at w. This waits for the device."""
+    def _errors_that_matter(self, tolerance: float) -> np.ndarray:
+        """Return each cut's error, or zero if it is within the tolerance or like every cut's."""
+        errors = self.memory.errors[: self.count]
+        harmless = max(tolerance, IN_NOISE * errors.min())
+        return np.where(errors > harmless, errors, 0.0)
+
+    def _expansion(self, w: np.ndarray, linear: np.ndarray) -> _Expansion:
+        """Return the dual's derivatives at w. This waits for the device.
+
+        ``linear`` is ``ridge_b`` for the lowered cuts.
+        """
         assert self.slopes is not None
         mean_slope = self.memory.mix(w, self.slopes).slope
         heights = []
@@ -121,11 +134,11 @@ class Subproblem:
         self.memory.count_newton_step()
         k = self.count
         return _Expansion(
-            heights=self.ridge_b - self.ridge_H @ w + numbers[:k],
+            heights=linear - self.ridge_H @ w + numbers[:k],
             H=self.ridge_H + numbers[k:].reshape(k, k),
         )
 
-    def _newton(self, w: np.ndarray, tolerance: float) -> DualSolution:
+    def _newton(self, w: np.ndarray, linear: np.ndarray, tolerance: float) -> DualSolution:
         """Maximise quadratic models of the dual, using only mirror steps and no value of Ψ.
 
         A long step crosses kinks of the prox that its Jacobian does not show. So the model also
@@ -133,7 +146,7 @@ class Subproblem:
         """
         errors = self.memory.errors[: self.count]
         noise = ROUNDINGS * self.machine_eps
-        here = self._expansion(w)
+        here = self._expansion(w, linear)
         damping = 0.0
         for _ in range(max(self.memory.allowance, MIN_NEWTON_STEPS)):
             excess = here.heights - w @ here.heights
@@ -146,7 +159,7 @@ class Subproblem:
             start_slope = move @ excess
             if not start_slope > 0:
                 break
-            there = self._expansion(trial)
+            there = self._expansion(trial, linear)
             end_slope = move @ (there.heights - w @ there.heights)
             if end_slope < -MAX_OVERSHOOT * start_slope:
                 missed_curvature = start_slope - end_slope - move @ here.H @ move
