@@ -110,6 +110,23 @@ def test_a_closure_that_changed_once_gets_the_line_search_back(size):
     assert fit.optimizer.status.L > 0  # stochastic steps report NaN
 
 
+@pytest.mark.filterwarnings("ignore:Gradients that were accumulated")
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("zeroes", [False, True], ids=["no zero_grad", "zero_grad in the loop"])
+@pytest.mark.parametrize("logs", [1, 2])
+def test_logging_does_not_keep_a_closure_that_changed_once_on_stochastic_steps(logs, zeroes, size):
+    fit = Ridge(SIZES[size])
+    fit.optimizer.step(Counted(lambda: fit.loss(slice(10))))
+    with pytest.warns(UFGMWarning, match="has changed"):
+        for _ in range(6):
+            if zeroes:
+                fit.optimizer.zero_grad()
+            for _ in range(logs):
+                fit.forgetful()
+            fit.optimizer.step(fit.forgetful)
+    assert fit.optimizer.status.L > 0  # stochastic steps report NaN
+
+
 @pytest.mark.parametrize("stochastic", ["auto", True])
 def test_minimize_drops_the_gradients_that_it_finds(stochastic):
     fit, fresh = (Ridge(1, stochastic=stochastic) for _ in range(2))

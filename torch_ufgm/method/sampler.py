@@ -2,12 +2,18 @@
 
 Under ``stochastic="auto"`` the closure is now and then called at one fixed point, the watched
 point, in successive steps. A closure that draws batches gives another loss each time. One that
-repeats its loss and its gradient's norm is a fixed function, and gets the line search.
+repeats its loss and its gradient's norm is a fixed function, and gets the line search. The steps
+from the first of these calls to the last are one watch.
+
+A line search drops the gradients that the user has accumulated before a step. So if those belong to
+another part of the loss, stochastic steps go on, even though the closure is fixed.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -24,9 +30,13 @@ from .tolerances import AGREEMENTS, IN_NOISE, ROUNDINGS
 # previous step's point. Raising this makes that rarer, and a settled closure wait longer.
 WATCH_EVERY = 32
 
-# A watch also begins in each of this many first steps, because a closure may have changed only
-# once. Raising it catches more such changes early, at the cost of more waits.
+# In this many first steps a watch begins whenever none is under way, because a closure may have
+# changed only once. Raising it catches more such changes early, at the cost of more waits.
 EARLY_WATCHES = 3
+
+# A vector counts as a multiple of the closure's gradient if it differs from one by less than this
+# share of its norm. Raising it takes more gradients that were accumulated on purpose for logging.
+MULTIPLE_TOLERANCE = 1e-3
 
 # The attributes that are saved as they are.
 KEYS = keys("agreements tentative")
@@ -42,6 +52,13 @@ class WatchedValues(NamedTuple):
 class _Norms(NamedTuple):
     l1: float
     l2: float
+
+
+class _UsersGradient(NamedTuple):
+    """What a step found in the parameters, before it called the closure."""
+
+    x: Tensor
+    gradient: Tensor
 
 
 class Sampler:
@@ -61,6 +78,8 @@ class Sampler:
         self.last_values = WatchedValues(math.nan, math.nan)  # at the watched point
         self.agreements = 0  # steps in a row that have repeated those values
         self.settled_at: Tensor | None = None  # set once the closure has stopped changing
+        # The gradient that the last step left, kept only if one more agreement would settle.
+        self.left_gradient: Tensor | None = None
 
     def step(self, accumulated: bool) -> None:
         """One step on the closure. With ``accumulated``, its gradient adds to the user's."""
@@ -118,23 +137,45 @@ class Sampler:
 
     def _step_at_watched_point(self, watched: Tensor, accumulated: bool) -> None:
         """Step on the gradient at the watched point, and settle if it has repeated often enough."""
-        self.oracle.layout.write(watched)
-        try:
+        found = None
+        if accumulated and self._is_one_agreement_short():
+            found = _UsersGradient(self.rule.point(), self.oracle.layout.gradient())
+        with self._parameters_at(watched):
             values = self._read_values(self._call(accumulated))
-        finally:
-            self.rule.write()
         self.rule.step()
         if not self._repeats(values, accumulated):
             self._note_change()
             return
         self.last_values = values
         self.agreements += 1
-        if not (self.tentative or self.agreements >= AGREEMENTS):
-            return
-        if accumulated and self._relies_on_accumulation(watched):
+        if self.tentative or self.agreements >= AGREEMENTS:
+            self._settle_unless_accumulating(watched, accumulated, found)
+        elif accumulated and self._is_one_agreement_short():
+            self.left_gradient = self.oracle.layout.gradient()
+
+    def _is_one_agreement_short(self) -> bool:
+        return self.agreements == AGREEMENTS - 1
+
+    def _settle_unless_accumulating(
+        self, watched: Tensor, accumulated: bool, found: _UsersGradient | None
+    ) -> None:
+        """Hand a fixed closure to the line search, unless that would drop a part of the loss."""
+        needs_users_gradient = accumulated and self._direction_was_changed(watched)
+        if needs_users_gradient and found:
+            needs_users_gradient = not self._comes_from_logging(found)
+        if needs_users_gradient:
             self._note_change()
         else:
             self.settled_at = self.rule.origin if self.tentative else self.rule.point()
+
+    @contextmanager
+    def _parameters_at(self, x: Tensor) -> Iterator[None]:
+        """A block in which the parameters hold x. After it they hold the rule's point again."""
+        self.oracle.layout.write(x)
+        try:
+            yield
+        finally:
+            self.rule.write()
 
     def _repeats(self, values: WatchedValues, accumulated: bool) -> bool:
         """Whether the values equal the last ones, in a way that batches would not explain."""
@@ -145,20 +186,42 @@ class Sampler:
         same_gradient = accumulated or self._are_close(values.squared_norm, last.squared_norm)
         return informative and same_gradient and self._are_close(values.loss, last.loss)
 
-    def _relies_on_accumulation(self, watched: Tensor) -> bool:
+    def _direction_was_changed(self, watched: Tensor) -> bool:
         """Whether the user's gradients changed the direction of the last step. It takes a call.
 
         They did not if the closure cleared them, or if they were zeros or its own gradient. The
         ratio of the ℓ1 norm to the ℓ2 norm stands for the direction.
         """
         total = self._gradient_norms()
-        self.oracle.layout.write(watched)
-        try:
+        with self._parameters_at(watched):
             self.oracle.sample(keep=False)
-        finally:
-            self.rule.write()
         own = self._gradient_norms()
         return not self._are_close(total.l1 * own.l2, own.l1 * total.l2)
+
+    def _comes_from_logging(self, found: _UsersGradient) -> bool:
+        """Whether the user only called the closure since the last step. It takes a call.
+
+        Such calls leave a multiple of the closure's gradient at ``found.x``, which is not the
+        watched point. With no ``zero_grad``, they add it to the gradient that the last step left.
+        """
+        with self._parameters_at(found.x):
+            self.oracle.sample(keep=False)
+        own = self.oracle.layout.gradient()
+        candidates = [found.gradient]
+        if self.left_gradient is not None:
+            candidates.append(found.gradient - self.left_gradient)
+        return any(self._is_multiple(candidate, own) for candidate in candidates)
+
+    def _is_multiple(self, vector: Tensor, gradient: Tensor) -> bool:
+        """Whether the vector is the sum of one or more copies of the gradient.
+
+        A negative multiple does not count: at a minimum, the rest of a loss has such a gradient.
+        """
+        total = self.oracle.total
+        ratio = total(vector.dot(gradient)) / total(gradient.dot(gradient))
+        copies = ratio.round().clamp_min(1)
+        rest = vector - copies * gradient
+        return bool(total(rest.dot(rest)) < MULTIPLE_TOLERANCE**2 * total(vector.dot(vector)))
 
     def _gradient_norms(self) -> _Norms:
         norms = torch.stack([self.rule.gradient_l1_norm(), self.rule.squared_gradient_norm()])
@@ -179,6 +242,7 @@ class Sampler:
     def _stop_watching(self) -> None:
         self.watched = None
         self.agreements = 0
+        self.left_gradient = None
 
     def _note_change(self) -> None:
         """End the watch, which has found a change. A tentative sampler then becomes a real one."""
