@@ -78,6 +78,7 @@ def test_the_papers_methods_take_no_stochastic_step(method):
         ("textbook", "restart", True),
         ("textbook", "stochastic", True),
         ("restarted", "restart", False),
+        ("restarted", "memory", 0),
         ("restarted", "stochastic", True),
     ],
 )
@@ -93,6 +94,12 @@ def test_an_option_that_contradicts_the_method_is_named(method, name, value):
 def test_an_unknown_method_lists_the_choices(method):
     with pytest.raises(ValueError, match='"auto", "restarted" or "textbook"'):
         SVM(method=method)
+
+
+def test_warm_restart_gives_the_old_spelling_a_memory_with_the_restarted_method():
+    svm = SVM(memory=0, restart=False, L0=1)
+    svm.optimizer.warm_restart(method="restarted")
+    assert svm.minimize(400).outcome == "certified"
 
 
 def test_warm_restart_changes_the_method_both_ways():

@@ -59,6 +59,8 @@ def _contradictions(method: str, values: dict[str, Any]) -> dict[str, str]:
         found["stochastic"] = 'takes only the paper\'s step. For minibatches use method="auto".'
     if method == "restarted" and values["restart"] is False:
         found["restart"] = 'always restarts. For Algorithm 1 use method="textbook".'
+    if method == "restarted" and values["memory"] == 0:
+        found["memory"] = "keeps a memory of cuts. For restarts alone pass memory=0 with no method."
     if method == "textbook" and values["memory"] not in ("auto", 0):
         found["memory"] = 'keeps no cuts. For a memory use method="restarted".'
     if method == "textbook" and values["restart"] and values["optimal_value"] is None:
@@ -164,7 +166,10 @@ class Options:
 
     @property
     def may_sample(self) -> bool:
-        """Whether the first steps must allow for batches. The paper's own algorithms do not."""
+        """Whether the first steps must allow for batches.
+
+        They need not under ``restart=False`` or ``memory=0``, which spell the paper's algorithms.
+        """
         return self.detects_batches and self.restart is not False and self.memory != 0
 
     def target(self, objective: float, floor: float) -> float:
