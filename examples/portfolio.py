@@ -25,7 +25,7 @@ def closure() -> torch.Tensor:
 
 
 print(optimizer.minimize(closure))
-variance_price, _ = optimizer.multipliers
+risk_multiplier, _ = optimizer.multipliers
 print(f"return {mean @ weights:.4f}, risk {(weights @ covariance @ weights).sqrt():.4f}")
 print(f"{weights.count_nonzero()} assets held")
-print(f"each 0.01 of further risk would earn {0.01 * 2 * RISK * variance_price:.5f}")
+print(f"each 0.01 of further risk would earn {0.01 * 2 * RISK * risk_multiplier:.5f}")

@@ -20,9 +20,8 @@ else:
 L = W.sum(1).diag() - W
 
 y = torch.zeros(len(L), dtype=torch.float64, requires_grad=True)
-optimizer = UFGM(
-    [y], rtol=1e-4, max_violation=1e-5, prox=prox.Ridge(1.0)
-)  # the ridge is the squared distance
+# The ridge is half the squared distance from the origin.
+optimizer = UFGM([y], rtol=1e-4, max_violation=1e-5, prox=prox.Ridge(1.0))
 
 
 def closure() -> torch.Tensor:

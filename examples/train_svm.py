@@ -18,6 +18,7 @@ METHODS = ("auto", "restarted", "textbook")
 TEXTBOOK_NOTE = """
 The textbook run used up its calls, as expected. It is the paper's Algorithm 1, with no restarts
 and no memory of cuts, and it needs far more calls for a tight target on a nonsmooth loss.
+It also does not look for the ridge in the closure, so it has no bound to certify a gap with.
 """
 
 
@@ -146,11 +147,15 @@ def accuracy(model: torch.nn.Linear, rows: Rows) -> float:
     return (predicted == rows.y).double().mean().item()
 
 
+def gap_text(status: Status) -> str:
+    return f"{status.gap:.2e}" if status.gap < math.inf else "none"
+
+
 def print_one(result: Result, device: str) -> None:
     status = result.status
     print(f"{status.outcome} after {status.evaluations} closure calls on {device}")
     print(f"objective      {status.objective:.8g}")
-    print(f"certified gap  {status.gap:.2e}")
+    print(f"certified gap  {gap_text(status)}")
     print(f"test accuracy  {result.accuracy:.3f}")
 
 
@@ -162,7 +167,7 @@ def print_side_by_side(results: dict[str, Result], device: str) -> None:
             "closure calls": str(result.status.evaluations),
             f"seconds ({device})": f"{result.seconds:.2f}",
             "objective": f"{result.status.objective:.8g}",
-            "certified gap": f"{result.status.gap:.2e}" if result.status.gap < math.inf else "none",
+            "certified gap": gap_text(result.status),
             "test accuracy": f"{result.accuracy:.3f}",
         }
         for method, result in results.items()
@@ -183,8 +188,23 @@ def argument_parser() -> argparse.ArgumentParser:
     parser.add_argument("--ridge", type=float, default=1.0, help="the penalty's weight")
     parser.add_argument("--rtol", type=float, default=1e-6, help="the relative gap to prove")
     parser.add_argument("--max-evals", type=int, default=10_000, help="the most closure calls")
-    parser.add_argument("--logdir", type=Path, default=time.strftime("runs/svm-%Y%m%d-%H%M%S"))
+    parser.add_argument(
+        "--logdir",
+        type=Path,
+        default=time.strftime("runs/svm-%Y%m%d-%H%M%S"),
+        help="the folder for TensorBoard's logs (default: a new one in runs/)",
+    )
     return parser
+
+
+def check_numbers(args: argparse.Namespace) -> None:
+    """Raise ValueError if a number on the command line is out of range."""
+    if not 0 <= args.ridge < math.inf:
+        raise ValueError("--ridge must be finite and not negative")
+    if not 0 <= args.rtol < 1:
+        raise ValueError("--rtol must be at least 0 and below 1")
+    if args.max_evals < 1:
+        raise ValueError("--max-evals must be at least 1")
 
 
 def main() -> None:
@@ -193,9 +213,8 @@ def main() -> None:
     warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
     device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
+        check_numbers(args)
         X, y = load(args.data)
-        if args.ridge < 0:
-            raise ValueError("the ridge must not be negative")
     except (OSError, ValueError) as error:
         parser.error(str(error))
     training_rows, test_rows = split(X, y, device)

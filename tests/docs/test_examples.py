@@ -44,6 +44,16 @@ def test_train_svm_by_the_papers_step(run):
     assert printed.startswith("certified")
     printed = run("train_svm.py", "--method", "textbook", "--max-evals", 100)
     assert printed.startswith("budget") and "as expected" in printed
+    assert "certified gap  none" in printed
+
+
+@pytest.mark.parametrize(
+    ("option", "value"), [("--ridge", "nan"), ("--ridge", -1), ("--rtol", 1), ("--max-evals", 0)]
+)
+def test_train_svm_names_a_number_that_is_out_of_range(option, value, run, capsys):
+    with pytest.raises(SystemExit):
+        run("train_svm.py", option, value)
+    assert f"error: {option} must" in capsys.readouterr().err
 
 
 def test_the_demo_sets_the_three_methods_side_by_side(run, tmp_path):
