@@ -8,9 +8,9 @@ average of the v's. Step k is, entry by entry,
     y ← y + 1.5 / (k + 0.5) · (v − y),
     r ← max(r, the root mean square of v − origin, weighted by h).
 
-So r estimates how far an entry has to go. The step size is DoWG's (Khaled, Mishchenko and Jin),
-and the averaging is that of Defazio and others' schedule-free method. No rate is proved for this
-mix.
+So r estimates how far an entry has to go. It starts from a small guess, which a steep first
+gradient lowers further. The step size is DoWG's (Khaled, Mishchenko and Jin), and the averaging
+is that of Defazio and others' schedule-free method. No rate is proved for this mix.
 
 The parameters hold a point between y and v, so that a plain loop's gradient is taken there.
 A step never waits for the device, and works through a large model in segments, so that only four
@@ -131,7 +131,7 @@ class Stochastic:
         self.parameters = parameters
         self.steps = 0
         self.toward_v = 0.0  # the parameters lie this share of the way from y to v
-        self.origin = x
+        self.origin = x  # from which r is measured
         self.y = x.clone()  # the average, which is the result
         self.v = x.clone()  # the point that takes the prox steps
         self.squares = torch.zeros_like(x)  # of the gradients, each weighted by its r²
@@ -139,7 +139,7 @@ class Stochastic:
         typical_entry = (self._summed(x.dot(x)) / self.space.size) ** 0.5
         usual_r = min(FIRST_DISTANCE, FIRST_LENGTH / self.space.size**0.5)
         self.r = _clamped(FIRST_SHARE * typical_entry, usual_r, math.inf)
-        self.min_r = LEAST_SHARE * typical_entry
+        self.min_r = LEAST_SHARE * typical_entry  # the least that the first gradient can leave
         self.max_r = self.finfo.max**0.25  # on an endless slope, r²g² must not overflow
         # Whether Ψ consists of ridges centred at zero, whose prox can be taken a segment at a time.
         self.only_ridges = all(
@@ -241,7 +241,8 @@ class Stochastic:
 
         The first step moves every entry by ``r / √NEWEST_WEIGHT`` against its gradient's sign.
         """
-        loss = self.loss.abs().nan_to_num(1.0, 1.0).clamp_min(1.0)  # NaN if there is no closure
+        # With no closure the loss is NaN, and counts as 1.
+        loss = self.loss.abs().nan_to_num(nan=1.0, posinf=1.0).clamp_min(1.0)
         longest = FIRST_GAIN * math.sqrt(NEWEST_WEIGHT) * loss / self.gradient_l1_norm()
         longest = longest.where(longest > 0, math.inf)  # a gradient that is not finite is skipped
         r = longest.clamp_min(self.min_r).clamp_max(self.r).to(self.y)
