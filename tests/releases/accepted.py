@@ -39,8 +39,9 @@ ACCEPTED = [
         Change.HIGHER_LOSS,
         programs=["two_matrices_leftover", "two_matrices_reinit_after_first"],
         releases=["0c06c98", "8b93f28"],
-        reason="A small network is cut off after about 100 calls. Until a call shows that it is not "
-        "convex, Newton steps may spend one call on each weight. It has caught up by 400 calls.",
+        reason="A small network is cut off after about 100 calls. Until a call shows that it is "
+        "not convex, Newton steps may spend one call on each weight. It has caught up by 400 "
+        "calls.",
     ),
     Accepted(
         Change.OTHER_ANSWER,
