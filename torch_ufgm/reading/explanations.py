@@ -12,7 +12,10 @@ from .rules.operations import DIFFERENCES, KNOWN, PRODUCTS, argument_in_the_way
 BY_HAND = "Name kinks with torch_ufgm.nonsmooth or losses, and give penalties as prox hooks."
 
 NOT_STARTED = "The closure has not been read yet. Call step or minimize first."
-NOTHING_TO_FIND = "Nothing was recognised: the loss has no plain kink or penalty that needs it."
+NOTHING_TO_FIND = (
+    "Nothing was recognised: no plain kink or penalty was seen that needs it. A kink whose mask "
+    "goes through NumPy or item() does not show; write it with clamp, maximum or where."
+)
 
 SMOOTHING_OFF = "smoothing=False treats the closure as a black box. Leave that option out."
 AS_WRITTEN = (
@@ -82,15 +85,18 @@ SHUFFLED = (
     "multipliers. Turn shuffling off."
 )
 CONTRADICTED = (
-    "Test failed: what was recognised at the start did not hold later in the run, so the closure "
-    f"is taken as it is written until warm_restart. {BY_HAND}"
+    "What was recognised at the start did not hold later in the run, so the closure is taken as it "
+    "is written until warm_restart."
 )
 
 NOT_FOLLOWED = "The rules of convexity cannot follow {operations}."
 PENALTY_STAYS = (
     "So {terms} stays in the closure. Give it to its group as weight_decay or a prox hook."
 )
-KINKS_UNNAMED = "So no kink is named. If the loss is convex, use torch_ufgm.nonsmooth or losses."
+KINKS_UNNAMED = (
+    "So no kink is named. If the loss is convex, write that part with relu, a one-sided clamp, abs "
+    "or huber_loss, or with torch_ufgm.nonsmooth or losses."
+)
 NOT_JOINED = (
     "The prox of {terms} together with the group's other terms is not known, so it stays in the "
     "closure. Give the prox of the sum as the group's hook."
@@ -98,6 +104,10 @@ NOT_JOINED = (
 NO_NAME = (
     "The kink in {operations} cannot be named, which slows the run. Write it with relu, "
     "abs, clamp, amax or norm, in the closure's own thread."
+)
+NO_MATRIX_HOOK = (
+    "This norm of singular values stays in the closure, which slows the run. Only the nuclear norm "
+    'of a whole parameter becomes a hook, as in torch.linalg.matrix_norm(W, "nuc").'
 )
 
 # The most operations that one sentence lists. Raising it makes the text longer.
@@ -138,7 +148,7 @@ def dead_end(node: Node) -> str:
     """The operation at which the rules stopped, and why if there is more to say."""
     name = name_of(node)
     if note_on(node).is_switch:
-        return "a mask whose two branches are not a maximum or a minimum"
+        return f"{name} with a mask that does not spell a maximum or a minimum"
     if operation(node) not in KNOWN:
         return name
     if argument := argument_in_the_way(node):

@@ -96,6 +96,8 @@ def _obstacles(
             yield explanations.KINKS_UNNAMED
     if not_joined:
         yield explanations.NOT_JOINED.format(terms=_described(not_joined))
+    if support is not Support.NONE and losses.has_matrix_norm:
+        yield explanations.NO_MATRIX_HOOK
     if names_kinks and support is not Support.NONE and losses.unnamed:
         yield explanations.NO_NAME.format(operations=explanations.listed(losses.unnamed))
 

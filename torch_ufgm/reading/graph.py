@@ -133,6 +133,10 @@ class Graph:
     def shape(self, edge: Edge) -> list[int]:
         return list(self.outputs(edge.node)[edge.output].shape)
 
+    def is_empty(self, edge: Edge) -> bool:
+        metadata = self.outputs(edge.node)[edge.output]
+        return not metadata.is_nested_tensor and 0 in metadata.shape
+
     def dtype(self, edge: Edge) -> torch.dtype:
         return self.outputs(edge.node)[edge.output].dtype
 

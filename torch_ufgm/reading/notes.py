@@ -24,7 +24,7 @@ class Signature(NamedTuple):
 
     spelling: str  # such as "relu" or "where"
     shape: tuple[int, ...]  # of the operand
-    source: str  # a coarse name for what computed the operand
+    source: str  # a coarse name for what computed the operand, and for a mask its comparison
 
 
 class Site(NamedTuple):
@@ -44,6 +44,7 @@ class Note:
     named_by_user: bool = False  # it is part of a function of ``nonsmooth`` or ``losses``
     is_assignment: bool = False  # it only copies values into part of a tensor
     is_switch: bool = False  # a mask that depends on the parameters chooses its values
+    is_tie: bool = False  # its mask chose between equal values, as at a start from zero
     addend: Any = None  # the constant that it adds, or subtracts from
     constants: tuple[Any, ...] = ()  # its numbers, and its tensors that need no gradient
     unreadable: str = ""  # why a loss that depends on this call cannot be read

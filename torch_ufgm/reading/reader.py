@@ -20,7 +20,7 @@ from ..method.oracle.evaluator import OutOfBudget
 from ..method.oracle.protocols import Oracle
 from ..method.saved import Record
 from . import explanations
-from .failures import attempt, logger
+from .failures import attempt, logger, reported
 from .findings import Findings, choose, holds_in
 from .graph import Parameters
 from .notes import Signature, Site
@@ -56,6 +56,7 @@ class Reader:
         self.untested = False  # the tests are still to be made, in ``retest``
         self.changed = False  # the last call that was read did not have the penalty in force
         self._switched_off = switched_off
+        self._refutation = ""  # why the findings did not hold around a result
         self._is_due = False  # the next call is to be read
         self._reading: Reading | None = None  # of the running call, or else of the last one read
         self._is_reading = False  # the running call is being read
@@ -96,7 +97,8 @@ class Reader:
 
     def disallow(self) -> None:
         """The run has contradicted the findings. Later runs take the closure as it is written."""
-        self._switched_off = explanations.CONTRADICTED
+        advice = self._refutation or explanations.BY_HAND
+        self._switched_off = f"{explanations.CONTRADICTED} {advice}"
 
     def read_next_call(self) -> None:
         self._is_due = self.allowed
@@ -112,7 +114,7 @@ class Reader:
             return recording(self._reading)
         record = current()
         if self._findings.sites and record and record.smoothed:
-            return Namer(self._findings.sites)
+            return Namer(self._findings.sites, self.parameters.tensors)
         return nullcontext()
 
     def may_have_caused(self, error: Exception) -> bool:
@@ -148,10 +150,12 @@ class Reader:
             self._switched_off = explanations.SEVERAL_PROCESSES
             return
         hoped = attempt(choose, reading, reading.support, self.given, self.names_kinks)
-        if hoped and not hoped.found:
+        if hoped and not (hoped.found or reading.losses.has_tie):
             self._adopt(hoped)
             return
         findings = self._tested(oracle, x, also_at)
+        if findings and findings.found and not attempt(holds_in, reading, findings, self.given):
+            findings = Findings(self.given, obstacles=(explanations.PENALTY_VARIES,))
         self.untested = findings is None
         self._adopt(findings or Findings(self.given, obstacles=(explanations.NO_BUDGET,)))
         if self.found:
@@ -174,8 +178,11 @@ class Reader:
             return True
         try:
             self._verifier(oracle).confirm(y, self._findings)
-        except Exception:
-            logger.debug("UFGM's reading does not hold around the result.", exc_info=True)
+        except Refuted as reason:
+            self._refutation = str(reason)
+            return False
+        except Exception as error:
+            self._refutation = reported(error)
             return False
         return True
 
@@ -193,9 +200,7 @@ class Reader:
         except Refuted as reason:
             findings = Findings(self.given, obstacles=(str(reason),))
         except Exception as error:
-            logger.debug("UFGM could not test its reading of the closure.", exc_info=True)
-            obstacle = explanations.FAILED.format(error=type(error).__name__)
-            findings = Findings(self.given, obstacles=(obstacle,))
+            findings = Findings(self.given, obstacles=(reported(error),))
         return findings if oracle.evaluations < oracle.limit else None
 
     def _adopt(self, findings: Findings) -> None:

@@ -27,6 +27,7 @@ from ..method.composite import Composite
 from ..method.oracle.protocols import Observation, Oracle, Watching
 from ..tensors.pseudorandom import scattered, signs
 from . import explanations
+from .failures import logger
 from .findings import Findings, choose, holds_in
 from .graph import Parameters
 from .penalties.penalty import Penalty, same_penalty
@@ -108,8 +109,11 @@ class Verifier:
             return
         here = self._judge(samples, findings.support)
         has_sites = all(here.sites.get(key) == site for key, site in findings.sites.items())
-        if not (has_sites and same_penalty(here.penalty, findings.penalty)):
-            raise Refuted(explanations.PENALTY_VARIES)
+        if has_sites and same_penalty(here.penalty, findings.penalty):
+            return
+        difference = explanations.PENALTY_VARIES if has_sites else explanations.GRAPH_VARIES
+        has_less_support = here.support < findings.support and here.obstacles
+        raise Refuted(here.obstacles[0] if has_less_support else difference)
 
     def _choose(self, reading: Reading, support: Support) -> Findings:
         return choose(reading, support, self.given, self.names_kinks)
@@ -117,7 +121,9 @@ class Verifier:
     def _samples_around(self, x: Tensor, multiple: float, far: bool) -> Iterator[Sample]:
         """Calls on opposite sides of x, with one more if ``far``. Unusable points are left out."""
         typical = float(x.square().mean().sqrt())
-        size = x.abs() + (max(typical, 1.0) if far else typical or 1.0)
+        if far or not typical:
+            typical = max(typical, 1.0)
+        size = x.abs() + typical
         multiples = [multiple, -multiple, FAR * multiple] if far else [multiple, -multiple]
         count = 0
         for _ in range(1 + SHRINKS):
@@ -143,7 +149,8 @@ class Verifier:
         """None if the closure raises or is not finite: the point was ours, not the user's."""
         try:
             observation = self.oracle.observe(x, watching)
-        except Exception:
+        except Exception as error:
+            logger.debug("The closure raised %r at a point where UFGM tests it.", error)
             return None
         is_finite = observation.loss.isfinite() & observation.gradient.isfinite().all()
         return observation if is_finite else None
@@ -179,7 +186,8 @@ class Verifier:
         reading = sample.reading
         if reading.obstacle:
             raise Refuted(reading.obstacle)
-        own, of_nodes = reading.losses.gradient, reading.losses.penalty_gradient
+        own = reading.losses.gradient
+        of_nodes = reading.losses.penalty_gradient
         assert own is not None and of_nodes is not None
         size = own.abs().max() + of_nodes.abs().max()
         if not self._agree(own, sample.observation.gradient / reading.factor, size):
@@ -211,17 +219,20 @@ class Verifier:
         return {k for k, node in enumerate(ours) if not node.same_as(theirs[k], self.eps)}
 
     def _check_affine(self, samples: list[Sample]) -> None:
+        """The operations with no rule have the same slope and intercept at all points."""
         first, *others = (sample.reading.losses for sample in samples)
         if not first.assumed_affine:
             return
         for losses in others:
             are_sampled = first.is_sampled and losses.is_sampled
-            ours, theirs = first.affine_sample, losses.affine_sample
+            ours = first.affine_sample
+            theirs = losses.affine_sample
             if not (are_sampled and ours and theirs and ours.same_as(theirs, self.eps)):
                 operations = explanations.listed(first.assumed_affine)
                 raise Refuted(explanations.NOT_AFFINE.format(operations=operations))
 
     def _check_without_mode(self, sample: Sample) -> None:
+        """Watching the closure has changed neither its value nor its gradient."""
         watched = sample.observation
         plain = self._observe(sample.x)
         if plain is None:

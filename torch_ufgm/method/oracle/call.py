@@ -198,6 +198,15 @@ class CallRecord(Saved):
         """The closure has divided its loss and its gradient by ``count``, after ``backward``."""
         self.factor /= count
 
+    def discard_backward_passes(self) -> None:
+        """The closure has cleared the gradients so far, so the terms behind them do not count."""
+        self.constraint_values = {}
+        self._summands = []
+        self._terms_changed = False
+        if self.smoothed:
+            self.arguments = []
+            self.multipliers.begin_smoothed_call()
+
     def next_constraint(self) -> int:
         """Count a constraint, and return its index."""
         self.constraint_count += 1

@@ -53,9 +53,9 @@ class TermFinder:
             return
         on_the_way = self._linear_nodes_above(candidates)
         one = self.parameters[0].new_ones(self.graph.shape(root), dtype=self.graph.dtype(root))
-        least_precise = torch.finfo(self.parameters[0].dtype).eps
+        parameters_eps = torch.finfo(self.parameters[0].dtype).eps
         for edge, weight in self.graph.pull({root: one}, on_the_way.__contains__).items():
-            is_usable = edge.node in candidates and torch.finfo(weight.dtype).eps <= least_precise
+            is_usable = edge.node in candidates and torch.finfo(weight.dtype).eps <= parameters_eps
             if is_usable and sign_of(weight) > 0 and weight.any():
                 term = self._term(edge, weight)
                 if term:
@@ -75,7 +75,9 @@ class TermFinder:
         return self._is_norm(node) or self.is_ridge(node) or self._matrix_of(node) is not None
 
     def _is_entries(self, edge: Edge) -> bool:
-        return self.forms[edge.node].entries and not self.graph.dtype(edge).is_complex
+        if not self.forms[edge.node].entries:
+            return False
+        return not (self.graph.dtype(edge).is_complex or self.graph.is_empty(edge))
 
     def _is_norm(self, node: Node) -> bool:
         """Whether it is an ℓ1 or ℓ2 norm of entries, and the user has not named it as a kink."""
@@ -165,12 +167,12 @@ class TermFinder:
         return first, first if are_equal else saved(node, "other", "tensor", "vec", "mat2")
 
     def _group_norm(self, node: Node, u: Edge, weight: Tensor) -> dict[int, Norm]:
-        """Empty unless the groups are disjoint, in one parameter, and have one scale throughout."""
+        """Empty unless the groups are disjoint, in one parameter, and have one scale each."""
         scale = self._scale(u)
-        size = scale.abs().max()
-        if ((scale != 0) & (scale.abs() != size)).any() or not size:
+        if not scale.any():
             return {}
-        inverse = scale / size.square()  # Jᵀ multiplies by the scale, and this undoes that
+        # Jᵀ multiplies by the scale, and this undoes that.
+        inverse = scale.reciprocal().where(scale != 0, 0.0)
         uses = self.graph.transposed({u: inverse})
         if len(uses) != 1:
             return {}
@@ -180,7 +182,11 @@ class TermFinder:
         numbers = torch.arange(1, weight.numel() + 1, device=weight.device).view(weight.shape)
         groups = self.graph.transposed({u: self._per_entry(node, numbers) * inverse})[index]
         weights = self.graph.transposed({u: self._per_entry(node, weight) * scale.sign()})[index]
-        return {index: GroupNorm(weights.contiguous(), _first_entries(groups.round().long()))}
+        labels = _first_entries(groups.round().long())
+        of_first_entries = weights.reshape(-1)[labels].where(labels != UNGROUPED, 0.0)
+        if not torch.equal(weights, of_first_entries):
+            return {}
+        return {index: GroupNorm(weights.contiguous(), labels)}
 
     def _nuclear_norm(self, matrix: Edge, weight: Tensor) -> dict[int, Norm]:
         """Empty unless the matrix is a whole parameter, reshaped or transposed."""

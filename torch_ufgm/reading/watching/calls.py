@@ -23,6 +23,9 @@ DISPATCH_DEPTH = 3
 # these, so a signature is the same whether or not the kinks before it are named.
 SOURCES = ("Sub", "Rsub", "Mul", "Mv", "Mm", "Addmm")
 
+# These take only a shape, a dtype or a device from their other tensors.
+LIKE_OTHER = ("to", "type_as", "view_as", "expand_as", "reshape_as")
+
 
 class TorchCall(NamedTuple):
     function: Callable[..., Any]
@@ -47,11 +50,38 @@ class TorchCall(NamedTuple):
         """All arguments, with lists and tuples opened."""
         return leaves((self.args, tuple(self.kwargs.values())))
 
+    def value_arguments(self) -> Iterator[Any]:
+        """The same, less the tensors that give only a shape, a dtype or a device."""
+        if self.name in LIKE_OTHER:
+            return iter(self.args[:1])
+        makes_a_tensor = self.name.endswith("_like") or self.name.startswith("new_")
+        return leaves(self.args[1:]) if makes_a_tensor else self.arguments()
+
     def operand(self) -> Tensor | None:
         """The first argument that requires a gradient, if the call is recorded by autograd."""
         if not torch.is_grad_enabled():
             return None
         return next(filter(varies, (*self.args, *self.kwargs.values())), None)
+
+    def with_target_first(self) -> TorchCall:
+        """For a call in place, the same call with the tensor that it changes as ``args[0]``."""
+        if self.args or "input" not in self.kwargs or not self.is_in_place:
+            return self
+        options = dict(self.kwargs)
+        return TorchCall(self.function, (options.pop("input"),), options)
+
+    def delivered(self, values: Tensor) -> Tensor:
+        """These values in place of the call's result, and in its target if it works in place."""
+        return self.args[0].copy_(values) if self.is_in_place else values
+
+    @torch.no_grad()
+    def written_values(self) -> Tensor:
+        """What the call gives, with no graph, and with nothing changed in place."""
+        if not self.is_in_place:
+            return self.run()
+        copy = self.on_a_copy()
+        copy.run()
+        return copy.args[0]
 
     def on_a_copy(self) -> TorchCall:
         """The same call with its first argument cloned, so that it changes nothing in place."""
@@ -96,7 +126,7 @@ class ClosureMode(TorchFunctionMode):
         is_transformed = torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
         if is_transformed or current() is not self.record:
             return call.run()
-        return self.handle(call)
+        return self.handle(call.with_target_first())
 
 
 def _with_hidden_arguments(function: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,9 @@ A mask from a comparison, and whatever is computed from it entry by entry, has t
 values where the comparison holds, and where it does not. When such a tensor reaches the loss, the
 result is ``A where the comparison holds, else B``. If A − B is a multiple of the difference that
 was compared, the two meet where the mask switches, and the result is max(A, B) or min(A, B).
+
+A tensor that is computed from a mask in any other way has no known branches. It is still followed,
+so that ``explain()`` can name it if it reaches the loss.
 """
 
 from __future__ import annotations
@@ -25,6 +28,12 @@ Value = Any
 COMPARISONS = frozenset(("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"))
 CASTS = frozenset(("float", "double", "int", "long", "to", "type", "type_as", "clone"))
 
+# The keywords under which torch takes a function's operands, in their order.
+OPERAND_KEYWORDS = ("condition", "input", "other")
+
+# The meaning of a tensor that is computed from a mask, and whose branches are not known.
+UNKNOWN_BRANCHES = object()
+
 
 def _times(first: Value, second: Value) -> Value:
     """The product. A factor of zero gives the constant 0, which shows a hinge's flat side."""
@@ -34,16 +43,22 @@ def _times(first: Value, second: Value) -> Value:
     return first * second
 
 
+def _chosen(mask: float, first: Value, second: Value) -> Value:
+    """``where`` on one branch, in which the mask is 1 or 0."""
+    return first if mask else second
+
+
 # Functions that act entry by entry, each with what it does to one branch.
 ENTRYWISE: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(("add", "radd"), operator.add),
-    **dict.fromkeys(("mul", "rmul"), _times),
+    **dict.fromkeys(("mul", "rmul", "multiply"), _times),
     **dict.fromkeys(("div", "truediv"), operator.truediv),
     **dict.fromkeys(("invert", "logical_not"), lambda mask: 1 - mask),
     "sub": operator.sub,
     "rsub": lambda first, second: second - first,
     "neg": operator.neg,
     "abs": abs,
+    "where": _chosen,
 }
 
 
@@ -51,6 +66,7 @@ class Comparison(NamedTuple):
     """``left`` against ``right``, of which at least one depends on the parameters."""
 
     key: Hashable  # equal for a comparison that is written twice
+    relation: str  # such as "gt" or "not gt"
     left: Value
     right: Value
 
@@ -74,7 +90,11 @@ class Choice(NamedTuple):
 
     @property
     def signature(self) -> Signature:
-        return signature_of(self.spelling, self.first if varies(self.first) else self.second)
+        """It tells ``r * (r > 0)``, a maximum, from ``r * (r < 0)``, a minimum."""
+        operand = self.first if varies(self.first) else self.second
+        signature = signature_of(self.spelling, operand)
+        side = "if" if operand is self.first else "unless"
+        return signature._replace(source=f"{signature.source} {side} {self.comparison.relation}")
 
     def as_extremum(self, is_maximum: bool) -> TorchCall:
         """The larger or the smaller value. It works on copies, which no later call can change."""
@@ -88,7 +108,7 @@ class Choice(NamedTuple):
 class _Followed(NamedTuple):
     tensor: Tensor  # held, so that its id is not used again
     version: int
-    meaning: Any  # its ``Branches``, or the tensor that it was detached from
+    meaning: Any  # its ``Branches``, ``UNKNOWN_BRANCHES``, or the tensor that it was detached from
 
 
 class Masks:
@@ -113,8 +133,21 @@ class Masks:
         meaning = self._meaning(value)
         return meaning if isinstance(meaning, Tensor) else value
 
+    def takes_a_mask(self, call: TorchCall) -> bool:
+        """Whether the values of some argument depend on a mask that depends on the parameters."""
+        if not self._followed:
+            return False
+        meanings = map(self._meaning, call.value_arguments())
+        return any(each is UNKNOWN_BRANCHES or isinstance(each, Branches) for each in meanings)
+
     def meaning_of_result(self, call: TorchCall) -> Any:
         """What to ``follow`` about the result of a call that is about to run, or None."""
+        meaning = self._known_meaning(_with_operands_in_order(call))
+        if meaning is None and call.operand() is None and self.takes_a_mask(call):
+            return UNKNOWN_BRANCHES
+        return meaning
+
+    def _known_meaning(self, call: TorchCall) -> Any:
         name = call.name
         if name in COMPARISONS and len(call.args) == 2:
             return self._compared(name, *map(self._attached, call.args))
@@ -136,14 +169,19 @@ class Masks:
         if not (varies(left) or varies(right)):
             return None
         sides = ((id(x), x._version) if isinstance(x, Tensor) else x for x in (left, right))
-        return Branches(Comparison((name, *sides), left, right), holds=1.0, fails=0.0)
+        return Branches(Comparison((name, *sides), name, left, right), holds=1.0, fails=0.0)
 
     def _selector(self, mask: Value, shape: torch.Size | None = None) -> Comparison | None:
         """The comparison behind a boolean mask of this shape. Its key says which side is True."""
         branches = self._branches(mask)
         if not branches or mask.dtype is not torch.bool or shape not in (None, mask.shape):
             return None
-        return branches.comparison._replace(key=(branches.comparison.key, branches.holds))
+        are_numbers = isinstance(branches.holds, Real) and isinstance(branches.fails, Real)
+        if not (are_numbers and branches.holds + branches.fails == 1):
+            return None
+        comparison = branches.comparison
+        relation = comparison.relation if branches.holds else f"not {comparison.relation}"
+        return comparison._replace(key=(comparison.key, branches.holds), relation=relation)
 
     def _selected(self, tensor: Tensor, mask: Value) -> Branches | None:
         comparison = self._selector(mask, tensor.shape)
@@ -155,6 +193,8 @@ class Masks:
         known = [self._branches(value) for value in call.args]
         first = next(filter(None, known))
         if rule is None or call.kwargs:
+            return None
+        if rule is _chosen and not (len(known) == 3 and self._selector(call.args[0])):
             return None
         is_selection = first.fails is None
         for value, branches in zip(call.args, known, strict=True):
@@ -178,13 +218,11 @@ class Masks:
         rule = _CHOICES.get(name)
         if rule is None:
             return None
-        args = call.args
-        if name == "where" and call.function is not torch.where:  # the method's mask comes second
-            args = (*args[1:2], *args[:1], *args[2:])
-        choice = rule(self, *args, **call.kwargs)
+        call = _with_operands_in_order(call)
+        choice = rule(self, *call.args, **call.kwargs)
         return choice if choice and (varies(choice.first) or varies(choice.second)) else None
 
-    def _where(self, condition: Tensor, input: Value, other: Value) -> Choice | None:
+    def _where(self, condition: Tensor, input: Value = None, other: Value = None) -> Choice | None:
         comparison = self._selector(condition)
         return comparison and Choice("where", comparison, input, other)
 
@@ -220,7 +258,7 @@ class Masks:
     def _threshold(
         self, input: Tensor, threshold: float, value: float, inplace: bool = False
     ) -> Choice:
-        return Choice("threshold", Comparison(None, input, threshold), input, value)
+        return Choice("threshold", Comparison(None, "gt", input, threshold), input, value)
 
 
 _CHOICES: dict[str, Callable[..., Choice | None]] = {
@@ -229,9 +267,19 @@ _CHOICES: dict[str, Callable[..., Choice | None]] = {
     "setitem": Masks._assignment,
     "mul": Masks._product,
     "rmul": Masks._product,
+    "multiply": Masks._product,
     "sum": Masks._sum,
     "threshold": Masks._threshold,
 }
+
+
+def _with_operands_in_order(call: TorchCall) -> TorchCall:
+    """The call with its operands by position, and for ``x.where(mask, y)`` with the mask first."""
+    operands = [*call.args, *(call.kwargs[key] for key in OPERAND_KEYWORDS if key in call.kwargs)]
+    if call.function is Tensor.where:
+        operands.insert(0, operands.pop(1))
+    options = {key: value for key, value in call.kwargs.items() if key not in OPERAND_KEYWORDS}
+    return TorchCall(call.function, tuple(operands), options)
 
 
 def _is_detach(call: TorchCall) -> bool:
