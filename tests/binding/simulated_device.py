@@ -22,6 +22,7 @@ from torch_ufgm import UFGM, constraints, losses, nonsmooth, prox
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.operators import CASES, SHAPE
 from support.problems import Counted
+from support.reading import hidden_errors
 
 _setup_privateuseone_for_python_backend("accel")
 torch.accel.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
@@ -35,6 +36,19 @@ BACKWARD = ThreadPoolExecutor(
 traffic = {"syncs": 0, "largest": 0}
 WAITS = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 DECOMPOSITIONS = ("linalg_svd", "linalg_eigh")  # these wait too
+
+
+def run_engine_in_thread(*arguments, **options):
+    """As on a GPU, in a thread that shares none of the caller's thread-local variables.
+
+    It takes the place of the engine's entry, which lies below any function mode. So the reader sees
+    the call to ``backward``.
+    """
+    return BACKWARD.submit(run_engine, *arguments, **options).result()
+
+
+run_engine = torch.autograd._engine_run_backward
+torch.autograd._engine_run_backward = run_engine_in_thread
 
 
 def transfer(tensor, waits):
@@ -62,10 +76,6 @@ class OnDevice(torch.Tensor):
         return self
 
     __torch_function__ = torch._C._disabled_torch_function_impl
-
-    def backward(self):
-        """As on a GPU, in a thread that shares none of the caller's thread-local variables."""
-        BACKWARD.submit(super().backward).result()
 
     def tolist(self):
         return self.cpu().tolist()
@@ -200,6 +210,30 @@ def a_learnt_model():
     assert ends[0].outcome == ends[1].outcome == "certified", ends
 
 
+def plain_closures():
+    """What is recognised on the host is recognised on the device, and is certified there."""
+    rng = np.random.default_rng(0)
+    features, labels = rng.normal(size=(40, 6)), np.sign(rng.normal(size=40))
+    cases = {
+        "1 kink written as clamp": lambda m, w: m.clamp(min=0).sum() + w @ w,
+        "an L1 term": lambda m, w: m.square().sum() + 9 * w.abs().sum(),
+        "1 kink written as where": lambda m, w: torch.where(m > 0, m, 0).sum() + w @ w,
+        "a group norm": lambda m, w: m.square().sum() + 9 * w.view(3, 2).norm(dim=1).sum(),
+    }
+    for expected, loss in cases.items():
+        texts, ends = [], []
+        for place in (torch.tensor, moved):
+            A, w = place(labels[:, None] * features), place(np.zeros(6)).requires_grad_()
+            optimizer = UFGM([w], eps=1e-4)
+            with hidden_errors() as errors:
+                ends.append(optimizer.minimize(Counted(lambda: loss(1 - A @ w, w)), 200))  # noqa: B023
+            assert not errors, errors[0]
+            texts.append(optimizer.explain())
+        assert texts[0] == texts[1] and expected in texts[1], texts
+        assert ends[1].outcome == "certified", ends
+        assert abs(ends[0].objective - ends[1].objective) <= 1e-4, ends
+
+
 def arange_counts():
     for arguments in [(4,), (1, 5), (1, 9, 2)]:
         assert torch.arange(*arguments, device=DEVICE).tolist() == list(range(*arguments))
@@ -261,6 +295,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "UFGM ended on its budget")
     warnings.filterwarnings("ignore", "A batch.s loss|The target is large")
     arange_counts()
+    plain_closures()
     operators_and_losses()
     activation_checkpointing()
     without_float64()

@@ -52,7 +52,7 @@ class LossSum:
         finder = TermFinder(curvatures)
         self.form = summed([self.form, curvatures.forms[root.node]])
         self.dead_ends += map(explanations.dead_end, curvatures.dead_ends)
-        self.assumed_affine += map(explanations.name_of, curvatures.assumed_affine)
+        self.assumed_affine += map(explanations.dead_end, curvatures.assumed_affine)
         nonlinear = (n for n in graph.order if not curvatures.forms[n].affine)
         if any(not (n in curvatures.linear or finder.is_ridge(n)) for n in nonlinear):
             self.has_rest = True

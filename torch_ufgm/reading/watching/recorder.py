@@ -162,10 +162,10 @@ class Recorder(ClosureMode):
             attach(note, node)
 
     def _why_unreadable(self, call: TorchCall) -> str:
+        if _saves_through_hooks():  # first, as ``checkpoint`` also runs in a compiler's wrapper
+            return explanations.CHECKPOINTED
         if wrappers_on_stack() > self.outer_wrappers:
             return explanations.COMPILED
-        if _saves_through_hooks():
-            return explanations.CHECKPOINTED
         return explanations.SVD_DRIVER if call.kwargs.get("driver") else ""
 
 
