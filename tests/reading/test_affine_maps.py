@@ -49,6 +49,13 @@ def assigned(w):
     return out
 
 
+def filled(w):
+    out = torch.empty(2, 12, dtype=w.dtype)
+    out[0] = w
+    out[1] = w.cumsum(0)
+    return out
+
+
 def image(w):
     return w.view(1, 1, 3, 4)
 
@@ -65,6 +72,7 @@ MAPS = {
     ),
     **{mode: padded(mode) for mode in ("constant", "reflect", "replicate", "circular")},
     "assignment": assigned,
+    "assignment to empty": filled,
     "unfold": lambda w: C[:4].to(w) @ F.unfold(image(w), 2, padding=1),
     "fold": lambda w: F.fold(w.view(1, 4, 3), (2, 4), 2),
     "grid_sample": lambda w: F.grid_sample(image(w), GRID.to(w), align_corners=False),

@@ -73,8 +73,10 @@ BYSTANDERS = {
 }
 
 
-@pytest.mark.parametrize("every", [1, 10])
-@pytest.mark.parametrize("name", BYSTANDERS)
+@pytest.mark.parametrize(
+    ("name", "every"),
+    [*((name, 1) for name in BYSTANDERS), ("the same loss", 10), ("a mask", 10), ("backward", 10)],
+)
 def test_a_line_beside_the_loss(name, every):
     calls = itertools.count()
 

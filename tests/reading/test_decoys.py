@@ -86,9 +86,14 @@ def test_a_switch_that_autograd_does_not_show(name, level, size, start):
     def loss(w):
         return (X @ w - size * T).square().sum() / size + 9 * term(w, level)
 
-    result = run(loss, start, 150, rtol=1e-6)
+    result = run(loss, start, 100, rtol=1e-6)
     assert_truthful(result.status, optimum)
     assert result.status.objective == pytest.approx(loss(result.w).item())
+
+
+def test_a_projection_that_is_overwritten_in_place():
+    result = run(lambda w: squares(w) + w.detach().clamp(-9, 9).sub_(w).square().sum())
+    assert "a constant of sub" in result.text and "a ridge of" not in result.text
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -6,12 +6,12 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.checkpoint import checkpoint
 
+from reading.problem import T, X, Y, explained, hinge, run, squares
 from torch_ufgm import UFGM, TensorBoardMonitor
 from torch_ufgm.reading.penalties.extraction import TermFinder
 from torch_ufgm.reading.verification import Verifier
 from torch_ufgm.reading.watching import recorder
 
-from reading.problem import T, X, Y, explained, hinge, run, squares
 from support.problems import Counted, parameter, said_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_ufgm.UFGMWarning")
@@ -57,6 +57,7 @@ def hinge_by_numpy(w):
             "prox",
         ),
         (lambda w: (X @ w - T).abs().topk(5).values.sum(), "topk", "nonsmooth"),
+        (lambda w: squares(w) + w @ w.sign(), "sign", "abs"),
         (pinball_by_weights, "mul with a mask", "relu"),
         (positive_hinges, "index with a mask", "relu"),
         (lambda w: hinge_by_numpy(w) + w @ w, "NumPy", "clamp"),

@@ -164,6 +164,15 @@ def test_a_squared_hinge(squared):
     assert_certified(result, optimum("squared hinge"))
 
 
+def test_a_metric_that_looks_like_the_kink_keeps_its_values():
+    def loss(w):
+        m = 1 - Y * (X @ w)
+        assert torch.where(m > 0, m, 7.0).min() > 0
+        return torch.where(m > 0, m, 0.0).sum()
+
+    check(loss, "hinge")
+
+
 LABELS = T.argsort().argsort() // 20
 ROWS = torch.arange(60)
 OWN = F.one_hot(LABELS).bool()

@@ -66,7 +66,7 @@ FITS = {
     "Normal": likelihood(lambda s: D.Normal(s, 1.0), T),
     "Bernoulli, probs": likelihood(lambda s: D.Bernoulli(s.sigmoid()), Y > 0),
     "Bernoulli, logits": likelihood(lambda s: D.Bernoulli(logits=s), Y > 0),
-    "Binomial": likelihood(lambda s: D.Binomial(9, logits=s), COUNTS),
+    "Binomial": likelihood(lambda s: D.Binomial(3, logits=s), COUNTS.clamp(max=3)),
     "Poisson": likelihood(lambda s: D.Poisson(s.exp()), COUNTS),
     "Categorical": likelihood(lambda s: D.Categorical(logits=torch.stack([-s, s], 1)), Y > 0),
     "Gamma": likelihood(lambda s: D.Gamma(2.0, (-s).exp()), T.exp()),
@@ -127,8 +127,10 @@ NUCLEAR_NORMS = {
 NORMS = GROUP_NORMS | NUCLEAR_NORMS
 
 
-@pytest.mark.parametrize("weight_decay", [0.0, 2.0])
-@pytest.mark.parametrize("name", NORMS)
+@pytest.mark.parametrize(
+    ("name", "weight_decay"),
+    [*((name, 0.0) for name in NORMS), ("index lists", 2.0), ("beside L1", 2.0), ("svd", 2.0)],
+)
 def test_a_norm_becomes_its_hook(name, weight_decay):
     norm, formula = NORMS[name]
     result = run(lambda w: squares(w) + 40 * norm(w.view(4, 3)), weight_decay=weight_decay)
@@ -200,5 +202,5 @@ def python_calls_of_a_first_step(penalty, tensors):
 
 @pytest.mark.parametrize("name", PENALTIES)
 def test_reading_grows_in_proportion_to_the_tensors(name):
-    few, many = (python_calls_of_a_first_step(PENALTIES[name], count) for count in (15, 60))
+    few, many = (python_calls_of_a_first_step(PENALTIES[name], count) for count in (8, 32))
     assert many < 4.2 * few

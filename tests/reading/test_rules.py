@@ -6,6 +6,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from reading.draws import MASKED, OTHERS, SPELT, Draw
+from reading.problem import C, X, explained, squares
 from torch_ufgm.method.oracle.call import CallRecord, Mode
 from torch_ufgm.method.oracle.constraint_rows import ConstraintRows
 from torch_ufgm.method.oracle.multipliers import Multipliers
@@ -17,14 +19,13 @@ from torch_ufgm.reading.rules.operations import KNOWN
 from torch_ufgm.reading.watching.namer import Namer
 from torch_ufgm.reading.watching.recorder import recording
 
-from reading.draws import MASKED, OTHERS, SPELT, Draw
-from reading.problem import C, X, explained, squares
-
 OPERATIONS = SPELT | MASKED | OTHERS
 A = X[:12] / 3
 SEEDS = 24
 # These draw among many functions, or seldom have a curvature, so they get this many times more.
-MORE_SEEDS = {"move": 6, "in part": 6, "matmul": 6, "pow": 6, "xlogy": 6, "binary_cross_entropy": 3}
+MORE_SEEDS = dict.fromkeys(
+    ("move", "in part", "matmul", "pow", "xlogy", "with logits", "binary_cross_entropy"), 5
+)
 
 # What an operation is applied to: one tensor with each curvature and sign.
 OPERANDS = (

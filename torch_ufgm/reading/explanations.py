@@ -14,7 +14,7 @@ BY_HAND = "Name kinks with torch_ufgm.nonsmooth or losses, and give penalties as
 NOT_STARTED = "The closure has not been read yet. Call step or minimize first."
 NOTHING_TO_FIND = (
     "Nothing was recognised: no plain kink or penalty was seen that needs it. A kink whose mask "
-    "goes through NumPy or item() does not show; write it with clamp, maximum or where."
+    "goes through detach, item or NumPy may not show; write it with clamp, maximum or where."
 )
 
 SMOOTHING_OFF = "smoothing=False treats the closure as a black box. Leave that option out."

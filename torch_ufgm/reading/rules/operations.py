@@ -97,7 +97,7 @@ OTHER_SMOOTH = _names(
 )
 OTHER_KINKED = _names(
     "Hardtanh Hardshrink Hardsigmoid Hardswish Softshrink Threshold Sort Topk Kthvalue Median "
-    "Cummax Cummin MaxPool2DWithIndices LinalgEigh"
+    "Cummax Cummin MaxPool2DWithIndices LinalgEigh Sign Sgn Floor Ceil Round Trunc"
 )
 
 KNOWN = MOVES.union(

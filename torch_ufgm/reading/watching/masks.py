@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ..notes import Signature
-from .calls import TorchCall, signature_of, varies
+from .calls import TorchCall, leaves, signature_of, varies
 
 # A number or a tensor.
 Value = Any
@@ -162,8 +162,9 @@ class Masks:
         return self._entrywise(call)
 
     def follow(self, result: Any, meaning: Any) -> None:
-        if isinstance(result, Tensor):
-            self._followed[id(result)] = _Followed(result, result._version, meaning)
+        for tensor in leaves(result):
+            if isinstance(tensor, Tensor):
+                self._followed[id(tensor)] = _Followed(tensor, tensor._version, meaning)
 
     def _compared(self, name: str, left: Value, right: Value) -> Branches | None:
         if not (varies(left) or varies(right)):

@@ -32,6 +32,9 @@ ASSIGNMENTS = ("setitem", "copy", "fill", "zero")
 # These may add a constant, which their nodes do not save.
 ADDITIONS = ("add", "radd", "sub", "rsub")
 
+# These leave their result's contents to chance. It is zeroed, so that it compares as a constant.
+UNINITIALISED = ("empty", "empty_like", "new_empty")
+
 
 class Listener(Protocol):
     """Takes the losses of one closure call."""
@@ -83,6 +86,9 @@ class Recorder(ClosureMode):
             ran = _Ran(call.run(), Note(is_switch=True))
         elif call.function in SPELLINGS and call.operand() is not None:
             ran = self._run_spelt(call)
+        elif self.thorough and call.name in UNINITIALISED:
+            ran = _Ran(call.run(), Note())
+            attempt(Tensor.zero_, ran.result.detach())
         else:
             note = Note(is_assignment=call.name in ASSIGNMENTS, constants=self._constants(call))
             ran = _Ran(call.run(), note)
@@ -143,6 +149,8 @@ class Recorder(ClosureMode):
         """The call's numbers, and its tensors that need no gradient, if they are to be compared."""
         if not self.thorough:
             return ()
+        if call.is_in_place and _is_constant_tensor(call.args[0]) and call.operand() is not None:
+            call = call.on_a_copy()  # the call overwrites that constant
         kinds = Real | Tensor | np.ndarray
         return tuple(x for x in call.value_arguments() if isinstance(x, kinds) and not varies(x))
 
@@ -191,6 +199,10 @@ def _new_nodes(results: list[Tensor], earlier: set[Node]) -> set[Node]:
             found.add(node)
             stack += [below for below, _ in node.next_functions]
     return found
+
+
+def _is_constant_tensor(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.requires_grad
 
 
 def _addend(call: TorchCall) -> Any:
