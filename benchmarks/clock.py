@@ -111,23 +111,6 @@ def smooth():
     table("calls to 1e-6, beside L-BFGS-B", "problem | calls | L-BFGS-B's | ratio", rows)
 
 
-def reading_cost(name):
-    def run(smoothing):
-        problem = PROBLEMS[name]()
-        optimizer = UFGM(problem.groups, rtol=1e-6, smoothing=smoothing)
-        return seconds(lambda: optimizer.minimize(Trace(problem.loss)))
-
-    return name, f"{median(run(True) / run(False) for _ in range(15)):.2f}"
-
-
-def reading():
-    names = [(name,) for name in ("poisson", "huber", "nnls", "softmax_digits")]
-    rows = in_parallel(reading_cost, names, workers=1).values()
-    table(
-        "closures with nothing to recognise", "problem | time over that with smoothing=False", rows
-    )
-
-
 def lasso_memory(columns):
     X, y = regression(0, 20, columns, 0.0, nonzeros=5)
     lam = 0.05 * float((X.T @ y).abs().max())
@@ -147,4 +130,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    main(with_a_prox=with_a_prox, images=images, smooth=smooth, reading=reading, memory=memory)
+    main(with_a_prox=with_a_prox, images=images, smooth=smooth, memory=memory)

@@ -1,4 +1,4 @@
-"""The optimizer's own time and memory, beside L-BFGS; and the largest eigenvalue's time."""
+"""The optimizer's own time and memory, beside L-BFGS; the time of reading and of an eigenvalue."""
 
 import gc
 import itertools
@@ -16,6 +16,7 @@ from common.files import classification
 from common.measuring import Trace, peak_memory, seconds
 from common.running import main, table
 from problems.base import zero_parameter
+from problems.convex import PROBLEMS
 
 
 def lbfgs(params: list[Tensor], history: int = 100) -> torch.optim.LBFGS:
@@ -149,6 +150,47 @@ def long_run() -> None:
     table("resident MiB", "after 1,000 steps | 10,000 | 30,000", [resident])
 
 
+def time_until_return(name: str, smoothing: bool) -> float:
+    problem = PROBLEMS[name]()
+    optimizer = UFGM(problem.groups, rtol=1e-6, smoothing=smoothing)
+    return seconds(lambda: optimizer.minimize(Trace(problem.loss)))
+
+
+def first_step_time(tensors: int, smoothing: bool) -> float:
+    """For a hinge loss, with an L1 term and a ridge on each of so many parameters."""
+    params = [zero_parameter(2) for _ in range(tensors)]
+
+    def loss() -> Tensor:
+        hinge = (1 - torch.cat(params).cumsum(0)).relu().sum()
+        return hinge + sum(p.abs().sum() + p.square().sum() for p in params)
+
+    optimizer = UFGM(params, smoothing=smoothing)
+    return seconds(lambda: optimizer.step(Trace(loss)))
+
+
+def reading() -> None:
+    """What it costs to read a closure: with nothing to recognise, and with many penalties."""
+
+    def in_vain(name: str) -> list[str]:
+        ratios = (time_until_return(name, True) / time_until_return(name, False) for _ in range(15))
+        return [name, f"{median(ratios):.2f}"]
+
+    def by_tensors(tensors: int) -> list[Any]:
+        added = first_step_time(tensors, True) - first_step_time(tensors, False)
+        return [tensors, f"{added:.2f}", f"{1e3 * added / tensors:.1f}"]
+
+    table(
+        "closures with nothing to recognise",
+        "problem | time until return, over that with smoothing=False",
+        map(in_vain, ("poisson", "huber", "nnls", "softmax_digits")),
+    )
+    table(
+        "reading and testing two penalties on each parameter",
+        "tensors | seconds added to the first step | ms per tensor",
+        map(by_tensors, (100, 400, 1600)),
+    )
+
+
 def eigenvalue() -> None:
     def row(name: str, A: Tensor) -> list[str]:
         A.requires_grad_()
@@ -167,4 +209,10 @@ def eigenvalue() -> None:
 
 
 if __name__ == "__main__":
-    main(per_call=per_call, scaling=scaling, long_run=long_run, eigenvalue=eigenvalue)
+    main(
+        per_call=per_call,
+        scaling=scaling,
+        long_run=long_run,
+        reading=reading,
+        eigenvalue=eigenvalue,
+    )

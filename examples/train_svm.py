@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from torch.utils.tensorboard import SummaryWriter
 
-from torch_ufgm import UFGM, Status, TensorBoardMonitor, datasets, losses
+from torch_ufgm import UFGM, Status, TensorBoardMonitor, datasets
 
 SPARSE = 0.1  # data with a smaller share of nonzeros stays sparse
 METHODS = ("auto", "restarted", "textbook")
@@ -99,26 +98,14 @@ def zero_model(X: torch.Tensor, classes: int) -> torch.nn.Linear:
 def optimizer_and_closure(
     model: torch.nn.Linear, rows: Rows, ridge: float, rtol: float, method: str
 ) -> tuple[UFGM, Callable[[], torch.Tensor]]:
-    X, y = rows.X, rows.y
-    if X.layout is torch.strided:
-        optimizer = UFGM(model.parameters(), method=method, eps=1e-12, rtol=rtol)
-
-        def objective() -> torch.Tensor:
-            return svm_loss(model(X), y) + ridge / 2 * model.weight.pow(2).sum()
-
-    else:  # UFGM cannot see into a custom product, so it is told of the kinks and the ridge
-        groups = [{"params": [model.weight], "weight_decay": ridge}, {"params": [model.bias]}]
-        optimizer = UFGM(groups, method=method, eps=1e-12, rtol=rtol)
-        times = product(X)
-
-        def objective() -> torch.Tensor:
-            if model.out_features == 1:
-                return losses.hinge(times(model.weight[0]) + model.bias, 2 * y - 1, reduction="sum")
-            return losses.multiclass_hinge(times(model.weight.T) + model.bias, y, reduction="sum")
+    optimizer = UFGM(model.parameters(), method=method, eps=1e-12, rtol=rtol)
+    times = product(rows.X)
 
     def closure() -> torch.Tensor:
         optimizer.zero_grad()
-        loss = objective()
+        weights = model.weight.T.squeeze(1)  # for two classes a vector, whose products are quicker
+        scores = times(weights).view(len(rows.y), -1) + model.bias
+        loss = svm_loss(scores, rows.y) + ridge / 2 * model.weight.pow(2).sum()
         loss.backward()
         return loss
 
@@ -129,13 +116,7 @@ def train(
     optimizer: UFGM, closure: Callable[[], torch.Tensor], max_evals: int, logdir: Path
 ) -> float:
     """Minimise, with logs for TensorBoard. Returns the seconds that it took."""
-    with SummaryWriter(str(logdir)) as writer, TensorBoardMonitor(optimizer, writer):
-        # Methods differ in their calls per iteration, so a fair chart counts calls.
-        def log_objective(*_: object) -> None:
-            status = optimizer.status
-            writer.add_scalar("by_calls/objective", status.objective, status.evaluations)
-
-        optimizer.register_step_post_hook(log_objective)
+    with TensorBoardMonitor(optimizer, logdir):
         start = time.perf_counter()
         optimizer.minimize(closure, max_evals, progress=True)
         return time.perf_counter() - start

@@ -2,7 +2,7 @@
 
 - ``ufgm/``: the fields of the status, by iteration.
 - ``bracket/``: the objective and the lower bound, in one chart.
-- ``by_calls/``: log₁₀ of the proved gap and of the estimated gap, by closure calls.
+- ``by_calls/``: the objective, and log₁₀ of the proved and the estimated gap, by closure calls.
 - ``leader/``: for each kind of step, 1 while it leads and 0 otherwise.
 - ``sparsity/``: for each group, the share of its entries that are exactly zero.
 """
