@@ -6,8 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
+from torch.nn.functional import cross_entropy, normalize, one_hot
 
 from torch_ufgm import UFGM, UFGMWarning, losses, prox
+from torch_ufgm.method.proof import free
 
 from support.problems import SVM, Counted, classification, parameter, solve, svm_optimum
 
@@ -73,3 +76,54 @@ def test_optimal_value_certifies_and_a_wrong_one_is_dropped():
     with pytest.warns(UFGMWarning, match="below optimal_value"):
         status = SVM(None, optimal_value=optimum + 5).minimize()
     assert status.lower_bound - 1e-8 <= optimum <= status.objective + 1e-8
+
+
+def squared_hinge(scores, labels):
+    return (1 - (2 * one_hot(labels) - 1) * scores).relu().square().sum()
+
+
+def log_loss(scores, labels):
+    return cross_entropy(scores, labels, reduction="sum")
+
+
+def check_many_classes(classes, fit, dtype, **options):
+    """A ridge model with a free intercept for each class is certified, below SciPy's value."""
+    torch.manual_seed(0)
+    labels = torch.arange(4 * classes) % classes
+    X = normalize(torch.randn(classes, 8)[labels] + torch.randn(len(labels), 8))
+
+    def loss(W, b):
+        return fit(X.to(W) @ W + b, labels) + W.square().sum() / 2
+
+    def value_and_gradient(flat):
+        z = parameter(flat.reshape(9, classes))
+        value = Counted(lambda: loss(z[:8], z[8]))()
+        return value.item(), z.grad.flatten().numpy()
+
+    W = parameter(np.zeros((8, classes)), dtype)
+    b = parameter(np.zeros(classes), dtype)
+    status = UFGM([W, b], rtol=1e-4, **options).minimize(Counted(lambda: loss(W, b)))
+    start = torch.cat([W, b[None]]).detach().double().flatten().numpy()
+    best = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", tol=1e-13).fun
+    assert status.outcome == "certified"
+    assert status.lower_bound <= best
+    return status
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("fit", [squared_hinge, log_loss])
+@pytest.mark.parametrize(("classes", "memory"), [(150, "auto"), (30, 20)])
+def test_more_intercepts_than_the_memory_has_rows_are_certified(classes, memory, fit, dtype):
+    check_many_classes(classes, fit, dtype, memory=memory)
+
+
+def test_300_intercepts_are_certified():
+    check_many_classes(300, log_loss, torch.float32)
+
+
+def test_probes_that_take_too_much_room_are_made_twice_for_the_same_bound(monkeypatch):
+    kept = check_many_classes(30, squared_hinge, torch.float64, memory=20)
+    monkeypatch.setattr(free, "MOST_KEPT_NUMBERS", 0)
+    repeated = check_many_classes(30, squared_hinge, torch.float64, memory=20)
+    assert repeated.evaluations == kept.evaluations + 31
+    assert repeated.lower_bound == pytest.approx(kept.lower_bound, rel=1e-12)

@@ -27,7 +27,7 @@ from ..oracle.point import Cut, Point
 from ..steps.base import Tangent
 from ..steps.paper.subproblem import Subproblem
 from ..tolerances import MINOR, MOST_UNKNOWNS
-from .free import FreeEntries
+from .free import FreeEntries, most_cuts
 from .minimum import Ball, CutMinimiser
 
 # With a quadratic Ψ, each mirror step that is tried is this many times as long as the one before,
@@ -57,10 +57,6 @@ SCALING_COST = 1 / 4
 # The largest share by which Ψ is scaled down. Raising it lets the minimiser move further where Ψ
 # is small beside the target.
 MOST_SCALING = 1e-2
-
-# With no memory there are two cuts to mix, so fewer than this many entries can be free. Raising it
-# adds tries that two cuts cannot satisfy.
-CUTS_WITHOUT_MEMORY = 2
 
 
 class _MirrorStep(NamedTuple):
@@ -95,10 +91,10 @@ class Certifier:
         if is_free is None:
             return
         free, held = self.evaluator.numbers(is_free.sum().to(like), (~is_free).sum().to(like))
-        cuts = self.memory.capacity if self.memory else CUTS_WITHOUT_MEMORY
-        self.possible = held > 0 and free < cuts
-        can_enclose = free <= MOST_UNKNOWNS and bool(self.memory) and self.evaluator.oracle.alone
-        self.unpenalised = not held and can_enclose
+        # Probes go around a tangent, and the steps that give one need a memory.
+        can_probe = free <= MOST_UNKNOWNS and bool(self.memory)
+        self.possible = held > 0 and (can_probe or free < most_cuts(self.memory))
+        self.unpenalised = not held and can_probe and self.evaluator.oracle.alone
         if free and (self.possible or self.unpenalised):
             indices = is_free.nonzero().squeeze(1)
             self.free_entries = FreeEntries(self.evaluator, indices, round(free))
@@ -157,6 +153,9 @@ class Certifier:
         """
         memory = self.memory
         if not (memory and memory.count):
+            return -math.inf
+        needs_probes = self.possible and self.free_entries and self.free_entries.outnumber_cuts
+        if needs_probes and not ball:
             return -math.inf
         self.evaluator.check_cuts(memory, y, y)  # the subproblem needs those products anyway
         is_accurate = accuracy <= target

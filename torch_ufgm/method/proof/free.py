@@ -2,12 +2,13 @@
 
 Along a free entry, ℓ + Ψ is unbounded below unless the mix ℓ = Σ wᵢℓᵢ of cuts has no slope there.
 Such a mix is called level. The cuts come from the memory, or from the new calls of ``probes.py``.
-With a few free entries ``level.py`` finds the weights. If all are free, ``enclosure.py`` does.
+If some entries are free, ``level.py`` finds the weights. If all are free, ``enclosure.py`` does.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -17,16 +18,30 @@ from torch import Tensor
 from ...tensors.arrays import on_device
 from ...tensors.precision import widest
 from ..oracle.evaluator import Evaluator
+from ..oracle.memory import Memory
 from ..oracle.point import Cut, Point
 from ..steps.base import Tangent
 from ..tolerances import MINOR
 from .enclosure import enclosed
-from .level import level_weights
-from .probes import CANCELLED_ULPS, OPPOSITE_TRIES, Probes, on_entries
+from .level import is_level, level_weights
+from .probes import CANCELLED_ULPS, OPPOSITE_TRIES, Probes, Surrounding, on_entries
 
 # The share of the target that an enclosure may give up to put some weight on every cut. Raising it
 # widens the margin against rounding, and lowers the bound.
 SPARE_SHARE = 1 / 8
+
+# With no memory there are two cuts to mix, so fewer than this many entries can be free. Raising it
+# adds tries that two cuts cannot satisfy.
+CUTS_WITHOUT_MEMORY = 2
+
+# The probes' slopes are kept if they take no more room than the memory, or at most this many
+# numbers. If not, each probe is made twice. Raising it saves those calls, and takes more room.
+MOST_KEPT_NUMBERS = 2**24
+
+
+def most_cuts(memory: Memory | None) -> int:
+    """The number of cuts that the steps can offer for a mix."""
+    return memory.capacity if memory else CUTS_WITHOUT_MEMORY
 
 
 class FreeEntries:
@@ -40,7 +55,13 @@ class FreeEntries:
         self.memory = evaluator.memory
         self.indices = indices  # of this shard's free entries
         self.count = count  # of the free entries in all shards
+        # A level mix needs one more cut than there are free entries, so only probes can give it.
+        self.outnumber_cuts = count >= most_cuts(self.memory)
+        is_large = count * evaluator.space.size > MOST_KEPT_NUMBERS
+        self.repeats_probes = self.outnumber_cuts and is_large
         self.most_probes = count + OPPOSITE_TRIES  # the calls that one set of probes may take
+        if self.repeats_probes:
+            self.most_probes += count + 1
 
     def flattened(self, cut: Cut) -> Cut:
         """The cut with no slope on the free entries: a true cut only if that was rounding."""
@@ -57,6 +78,8 @@ class FreeEntries:
     def level_memory(self, guess: np.ndarray) -> list[Cut]:
         """A level mix of the memory's cuts, with weights near ``guess``."""
         assert self.memory
+        if self.outnumber_cuts:
+            return []
         rows = self.memory.stored_slopes
         slopes, _ = self.evaluator.oracle.gather(rows.index_select(1, self.indices))
         weights = level_weights(slopes, guess, torch.finfo(rows.dtype).eps)
@@ -69,16 +92,36 @@ class FreeEntries:
         like = tangent.point.x
         eps = torch.finfo(like.dtype).eps
         probes = Probes(self.evaluator, self.indices, tangent, target)
-        for around in probes.surroundings(most_gain):
+        for around in probes.surroundings(most_gain, keep_cuts=not self.repeats_probes):
             weights = level_weights(around.slopes, around.balanced_weights(), eps, around.rounding)
-            if weights is not None:
-                return [self.flattened(_mix(around.cuts, weights, like))]
+            if weights is None:
+                continue
+            if self.repeats_probes:
+                return self._level_by_repeating(probes, around, weights, like)
+            return [self.flattened(_mix(around.cuts, weights, like))]
         return []
+
+    def _level_by_repeating(
+        self, probes: Probes, around: Surrounding, weights: np.ndarray, like: Tensor
+    ) -> list[Cut]:
+        """The mix of a second call at each probe, if these weights make that one level too."""
+        rows = []
+
+        def repeated(move: np.ndarray) -> Cut:
+            cut = probes.cut_at(move)
+            rows.append(cut.slope.index_select(0, self.indices))
+            return cut
+
+        mix = _mix(map(repeated, around.moves), weights, like)
+        slopes, _ = self.evaluator.oracle.gather(torch.stack(rows))
+        if not is_level(slopes, weights, torch.finfo(like.dtype).eps, around.rounding):
+            return []
+        return [self.flattened(mix)]
 
     def enclose_by_probes(self, tangent: Tangent, target: float) -> float:
         """The bound from new cuts around the tangent's point."""
         probes = Probes(self.evaluator, self.indices, tangent, target)
-        for around in probes.surroundings(most_gain=MINOR * target):
+        for around in probes.surroundings(most_gain=MINOR * target, keep_cuts=True):
             slopes = torch.stack([cut.slope for cut in around.cuts])
             offsets = np.array([cut.offset - cut.error for cut in around.cuts])
             guess = around.balanced_weights()
@@ -119,10 +162,12 @@ class FreeEntries:
         return enclosed(slopes, heights, weights, noise, SPARE_SHARE * target)
 
 
-def _mix(cuts: list[Cut], weights: np.ndarray, like: Tensor) -> Cut:
+def _mix(cuts: Iterable[Cut], weights: np.ndarray, like: Tensor) -> Cut:
     """The weighted sum of the cuts. The slopes cancel, so they are summed in the widest dtype."""
     slope = torch.zeros_like(like, dtype=widest(like))
+    offsets_and_errors = []
     for weight, cut in zip(weights.tolist(), cuts, strict=True):
         slope.add_(cut.slope, alpha=weight)
-    offset, error = weights @ np.array([(cut.offset, cut.error) for cut in cuts])
+        offsets_and_errors.append((cut.offset, cut.error))
+    offset, error = weights @ np.array(offsets_and_errors)
     return Cut(float(offset), slope.to(like), float(error))

@@ -42,6 +42,11 @@ def level_weights(
     return None
 
 
+def is_level(slopes: np.ndarray, weights: np.ndarray, eps: float, floor: np.ndarray) -> bool:
+    """Whether ``weights @ slopes = 0``, up to the errors that ``level_weights`` allows."""
+    return _Equations(slopes, eps, floor).hold_at(weights)
+
+
 def _level_among(
     candidates: np.ndarray,
     slopes: np.ndarray,

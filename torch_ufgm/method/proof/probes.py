@@ -47,15 +47,16 @@ RISE_POWER = 0.25
 
 
 class Surrounding(NamedTuple):
-    """The cuts of the k probes along the entries, and of the opposite one, which comes last."""
+    """The k probes along the entries, and the opposite one, which comes last."""
 
-    cuts: list[Cut]
-    slopes: np.ndarray  # on the free entries, one row for each cut
+    moves: list[np.ndarray]  # of the free entries
+    cuts: list[Cut]  # empty unless they were to be kept
+    slopes: np.ndarray  # on the free entries, one row for each probe
     rounding: np.ndarray  # of each column of the slopes
 
     def balanced_weights(self) -> np.ndarray:
         """The weights of the mix that the opposite probe was placed to make level."""
-        count = len(self.cuts) - 1
+        count = len(self.moves) - 1
         return np.append(np.full(count, 0.5 / count), 0.5)
 
 
@@ -84,8 +85,8 @@ class Probes:
         self.x, self.slope, self.inverse_curvature = joined
         self.own_columns = own_columns  # where this shard's entries lie among all
 
-    def surroundings(self, most_gain: float) -> Iterator[Surrounding]:
-        """Make the probes, and yield their cuts after each try at the opposite one.
+    def surroundings(self, most_gain: float, keep_cuts: bool) -> Iterator[Surrounding]:
+        """Make the probes, and yield them after each try at the opposite one.
 
         No call is made while moving the free entries promises to gain more than ``most_gain``.
         """
@@ -93,8 +94,15 @@ class Probes:
         if not is_settled:
             return
         lengths = self._lengths()
-        cuts = [self._cut_at(unit * lengths) for unit in np.eye(len(lengths))]
-        slopes = on_entries(self.evaluator, self.indices, *(cut.slope for cut in cuts))
+        moves = list(np.diag(lengths))
+        cuts = []
+        rows = []
+        for move in moves:
+            cut = self.cut_at(move)
+            rows.append(cut.slope.index_select(0, self.indices))
+            if keep_cuts:
+                cuts.append(cut)
+        slopes, _ = self.evaluator.oracle.gather(torch.stack(rows))
         changes = (slopes - self.slope).T  # column i is what probe i did to the slope
         rounding = self._slope_rounding(changes, lengths)
         scale = np.abs(changes).max(1, initial=np.finfo(float).tiny)
@@ -108,9 +116,15 @@ class Probes:
                 position -= inverse @ ((opposite_slope + slopes.mean(0)) / scale)
             if not np.isfinite(position).all():
                 return
-            opposite = self._cut_at(position * lengths)
+            opposite_move = position * lengths
+            opposite = self.cut_at(opposite_move)
             (opposite_slope,) = on_entries(self.evaluator, self.indices, opposite.slope)
-            yield Surrounding([*cuts, opposite], np.vstack([slopes, opposite_slope]), rounding)
+            yield Surrounding(
+                moves=[*moves, opposite_move],
+                cuts=[*cuts, opposite] if keep_cuts else [],
+                slopes=np.vstack([slopes, opposite_slope]),
+                rounding=rounding,
+            )
 
     def _lengths(self) -> np.ndarray:
         """The length of the probe along each entry."""
@@ -122,7 +136,7 @@ class Probes:
             lengths = room.clip(lengths / MOST_SHORTENING, lengths)
         return np.maximum(lengths, LEVEL_ULPS * self.eps * np.abs(self.x))
 
-    def _cut_at(self, move: np.ndarray) -> Cut:
+    def cut_at(self, move: np.ndarray) -> Cut:
         """The cut from a call with the free entries moved; the base's if that call is of no use."""
         base = self.base
         x = base.x.index_add(0, self.indices, on_device(move[self.own_columns], base.x))
