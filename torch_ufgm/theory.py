@@ -28,6 +28,9 @@ __all__ = ["conjectured_rate", "growth_bound", "implicit_bound", "single_term_bo
 # halvings and loosens the bound by the same share.
 BISECTION_TOLERANCE = 1e-14
 
+# The bound of Theorem 1.3 is this many times the root K of its equation. The theorem fixes it.
+IMPLICIT_BOUND_FACTOR = 5
+
 # Pairs (M, nu), one for each term of the sum.
 HolderPairs = Iterable[tuple[float, float]]
 
@@ -159,7 +162,7 @@ def implicit_bound(terms: HolderPairs, eps: float, xi: float) -> float:
         root = n ** ((1 - nu) / (1 + 3 * nu)) * term.rate(eps, xi)
         return _Summand(root, power=(1 + 3 * nu) / (1 + nu))
 
-    return 5 * _solve_by_bisection([summand(term) for term in checked])
+    return IMPLICIT_BOUND_FACTOR * _solve_by_bisection([summand(term) for term in checked])
 
 
 def conjectured_rate(terms: HolderPairs, eps: float, xi: float) -> float:

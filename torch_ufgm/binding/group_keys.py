@@ -24,6 +24,7 @@ MIN_SIMILARITY = 0.8
 # The names that a key is compared with, and the hook that each stands for.
 _HOOK_BY_SPELLING = {hook: hook for hook in HOOKS} | {"proj": "projection", "proximal": "prox"}
 
+# The end of the message for an optimizer's option that was given to a group.
 _NOT_PER_GROUP = (
     "is an option of the whole optimizer: pass it to UFGM or warm_restart, not to a group"
 )

@@ -31,14 +31,16 @@ FAR_FACTOR = 8
 # The step sizes at which ``check_values`` tests a prox. A wider range covers more extreme weights.
 TESTED_STEPS = tuple(2.0**power for power in range(-12, 13, 4))
 
-# The prox's output at each such step is compared with its outputs at these multiples of the step.
+# ``check_values`` compares a prox's output at one step size with its *rivals*: the outputs at these
+# multiples of that size. Each further multiple costs a prox for each tested size.
 RIVAL_RATIOS = (0.5, 0.9, 1.1, 2)
 
 # The share of the prox objective's size by which a rival output may be better. Raising it accepts
 # less exact operators, and more wrong values.
 PROX_TOLERANCE = 1e-4
 
-# A rival may also be better by this many roundings of ‖z‖². Raising it has the same effect.
+# The roundings of ‖z‖² by which a rival output may be better, beyond PROX_TOLERANCE. Raising it
+# accepts less exact operators, and more wrong values.
 PROX_ROUNDINGS = 16
 
 

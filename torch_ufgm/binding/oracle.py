@@ -177,7 +177,7 @@ class ClosureOracle:
                 p.grad = None
         if tracer:
             tracer.before_call()
-        collectives_before = self.ranks.traffic()
+        collectives_before = self.ranks.collective_counts()
         self.full_precision.lift()
         try:
             with torch.enable_grad(), watching:
@@ -201,9 +201,9 @@ class ClosureOracle:
 
     def _check_ranks(self, collectives_before: dict[Any, int]) -> None:
         """Find the ranks that shared the last call, and check that their x and gradients agree."""
-        if self.ranks.groups or self.ranks.unsure:
+        if self.ranks.groups or self.ranks.group_is_unknown:
             gradient = self.layout.gradient()
-            self.ranks.infer(collectives_before, gradient)
+            self.ranks.infer_group(collectives_before, gradient)
             self.ranks.check_replicated(self.layout.read(), gradient)
         self._ranks_checked = True
 

@@ -44,7 +44,8 @@ class Ranks:
     shards: int = 1
     shard: int = 0  # the index of this process's shard
     modules: tuple[Any, ...] = ()  # the FSDP2 modules that gather the shards
-    unsure: bool = False  # no wrapper was found, but the first closure call may yet show a group
+    # No DDP model was found, but the first closure call may yet use a process group.
+    group_is_unknown: bool = False
 
     @classmethod
     def of(cls, params: Sequence[Any], process_group: Any) -> Ranks:
@@ -58,7 +59,7 @@ class Ranks:
         if not (dist.is_available() and dist.is_initialized()):
             return cls()
         group = ddp_process_group(params)
-        return cls(unsure=True) if group is None else cls._of_replicas(group)
+        return cls(group_is_unknown=True) if group is None else cls._of_replicas(group)
 
     @classmethod
     def _of_replicas(cls, group: Any) -> Ranks:
@@ -66,6 +67,7 @@ class Ranks:
 
     @classmethod
     def _of_dtensors(cls, params: Sequence[Any]) -> Ranks:
+        """The ranks of the parameters' device mesh. Each of its dimensions shards or replicates."""
         if len({_sharding_of(p) for p in params}) > 1:
             raise ValueError(
                 "UFGM needs all parameters sharded over the same mesh dimensions, or none: "
@@ -91,9 +93,9 @@ class Ranks:
         """This process's global rank, or None if it shares the problem with no other."""
         return dist.get_rank() if self.groups else None
 
-    def traffic(self) -> dict[Any, int]:
-        """How many collectives each process group has run. It is empty unless ``unsure``."""
-        if not self.unsure:
+    def collective_counts(self) -> dict[Any, int]:
+        """How many collectives each process group has run; empty unless ``group_is_unknown``."""
+        if not self.group_is_unknown:
             return {}
         world: Any = dist.distributed_c10d._world
         groups_by_name = sorted(world.pg_names, key=world.pg_names.__getitem__)
@@ -103,20 +105,21 @@ class Ranks:
                 counts[group] = group._get_sequence_number_for_group()
         return counts
 
-    def infer(self, before: dict[Any, int], gradient: Tensor) -> None:
+    def infer_group(self, before: dict[Any, int], gradient: Tensor) -> None:
         """Join the largest group over which a closure call averaged its gradient, if there is one.
 
-        ``before`` is the ``traffic`` before that call. All members of a group that the closure has
-        used are in this same step, so asking them cannot hang.
+        ``before`` holds the ``collective_counts`` before that call. All members of a group that the
+        closure has used are in this same step, so asking them cannot hang.
         """
-        used = [group for group, count in self.traffic().items() if count != before.get(group, 0)]
+        after = self.collective_counts()
+        used = [group for group, count in after.items() if count != before.get(group, 0)]
         for group in sorted(used, key=dist.get_world_size, reverse=True):
             candidate = Ranks._of_replicas(group)
             if candidate._have_equal_norms(gradient):
                 self.groups = candidate.groups
                 self.replicas = candidate.replicas
                 break
-        self.unsure = False
+        self.group_is_unknown = False
 
     def drop_gathered(self) -> None:
         """Have FSDP2 gather the weights anew. After a forward pass alone it keeps the old ones."""
@@ -129,12 +132,12 @@ class Ranks:
         This waits for the device once.
         """
         flat = [t if t.ndim == 1 else t.reshape(-1) for t in tensors]
-        joined = torch.cat(flat) if len(flat) > 1 else flat[0]
+        entries = torch.cat(flat) if len(flat) > 1 else flat[0]
         if self.groups:
-            joined = self.agree(joined.to(widest(joined)))
-        if not joined.is_cpu:
-            joined = joined.cpu()
-        return joined.numpy().astype(np.float64, copy=False)
+            entries = self.agree(entries.to(widest(entries)))
+        if not entries.is_cpu:
+            entries = entries.cpu()
+        return entries.numpy().astype(np.float64, copy=False)
 
     def agree(self, tensor: Tensor) -> Tensor:
         """The tensor summed over shards and averaged over replicas, left on the device."""

@@ -34,7 +34,7 @@ DECOMPRESSORS = {
 }
 
 
-class Signature(NamedTuple):
+class MagicBytes(NamedTuple):
     """The bytes that identify a file format, and where in the file they stand."""
 
     magic: bytes
@@ -43,14 +43,14 @@ class Signature(NamedTuple):
 
 # The formats that are not read. They are recognised so that the error can name them.
 UNSUPPORTED_ARCHIVES = {
-    "zip": Signature(b"PK\x03\x04"),
-    "tar": Signature(b"ustar", offset=257),
-    "zstd": Signature(b"\x28\xb5\x2f\xfd"),
-    "7z": Signature(b"7z\xbc\xaf\x27\x1c"),
-    "rar": Signature(b"Rar!\x1a\x07"),
-    "lz4": Signature(b"\x04\x22\x4d\x18"),
-    "lzma": Signature(b"\x5d\0\0"),
-    "compress (.Z)": Signature(b"\x1f\x9d"),
+    "zip": MagicBytes(b"PK\x03\x04"),
+    "tar": MagicBytes(b"ustar", offset=257),
+    "zstd": MagicBytes(b"\x28\xb5\x2f\xfd"),
+    "7z": MagicBytes(b"7z\xbc\xaf\x27\x1c"),
+    "rar": MagicBytes(b"Rar!\x1a\x07"),
+    "lz4": MagicBytes(b"\x04\x22\x4d\x18"),
+    "lzma": MagicBytes(b"\x5d\0\0"),
+    "compress (.Z)": MagicBytes(b"\x1f\x9d"),
 }
 
 

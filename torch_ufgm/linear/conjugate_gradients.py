@@ -17,6 +17,8 @@ StoppingTest = Callable[[Tensor, Tensor], bool]  # takes x and its residual ``rh
 
 
 class IterativeSolution(NamedTuple):
+    """The last iterate of conjugate gradients."""
+
     x: Tensor
     finished: bool  # False if the iterations ran out
 

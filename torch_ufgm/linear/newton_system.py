@@ -28,14 +28,14 @@ MAX_FACTORED_SIZE = 1500
 # The order of the largest matrix that is factored once conjugate gradients keep failing. Raising
 # it rescues larger problems, with memory quadratic in the order.
 MAX_FACTORED_SIZE_AFTER_FAILURES = 5000
-# The consecutive failures of conjugate gradients that are tolerated before that switch. Raising it
-# delays the switch.
+# The consecutive failures of conjugate gradients that are tolerated before larger matrices are
+# factored. Raising it delays that switch.
 MAX_ITERATIVE_FAILURES = 10
 # With at most this many columns, B itself is factored however few rows are active. Raising it uses
 # Woodbury's identity less often.
 FEW_COLUMNS = 400
-# That rule also needs at most this many columns for each row of the data. Raising it applies the
-# rule to wider data.
+# The rule of FEW_COLUMNS applies only with at most this many columns for each row of the data.
+# Raising it factors B itself for wider data.
 MAX_COLUMNS_PER_ROW = 2
 
 # The multiply-adds of a fresh Gram matrix, above which an update of the last one is considered.

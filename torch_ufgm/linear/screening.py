@@ -49,6 +49,8 @@ FAILED_GAP = 0.1
 
 
 class _Stage(NamedTuple):
+    """The size of one reduced problem, and how exactly it is solved."""
+
     kept_share: float  # of the rows. Raising it merges fewer rows wrongly, and costs more per step
     sufficient_gap: float  # a relative gap that ends the stage even if it exceeds the tolerance
 

@@ -32,17 +32,19 @@ PENALTY_SIGMA_FACTOR = 3
 # The curvature added to coefficients that have no ridge, relative to what all rows could give
 # them. Raising it keeps the Hessian safely definite, and shortens steps along flat directions.
 ADDED_CURVATURE = 1e-14
-# The same for data with more columns than rows, where Woodbury's identity divides by it. Raising
-# it loses fewer digits in that solve, and shortens steps along flat directions.
+# The relative curvature added to coefficients that have no ridge, if there are more columns than
+# rows. Woodbury's identity divides by it there. Raising it loses fewer digits in that solve, and
+# shortens steps along flat directions.
 ADDED_CURVATURE_WIDE = 1e-10
 
 # Where the data's multipliers stay far inside their bounds, as on separable data, their σ is
 # scaled down to this multiple of the largest one. Raising it scales σ down less often.
 DATA_SIGMA_PER_MULTIPLIER = 30
-# The largest factor by which that scale may grow in one round. Raising it restores σ sooner.
+# The largest factor by which the ratio of the data's σ to the round's may grow in one round.
+# Raising it restores a σ that was scaled down sooner.
 DATA_SIGMA_RECOVERY = 2
-# Wide data is separable or nearly so. Its scale starts at this number times the ratio of the ridge
-# to a column's sum of squares. Raising it makes the first rounds on wide data harder.
+# Wide data is separable or nearly so. There the ratio of the data's σ to the round's starts at this
+# number times the ridge over a column's sum of squares. Raising it makes the first rounds harder.
 INITIAL_WIDE_SIGMA = 1e3
 
 

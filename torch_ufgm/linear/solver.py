@@ -37,8 +37,8 @@ MAX_STEPS_PER_ROUND = 200
 # twice that term, relative to the objective, is within this factor of the tolerance. Raising it
 # measures sooner.
 GAP_CHECK_FACTOR = 10
-# Before then, the gap is measured once in this many rounds. Raising it saves passes over X, but
-# may notice convergence later.
+# While the proximal term is too large to suggest convergence, the gap is measured once in this many
+# rounds. Raising it saves passes over X, but may notice convergence later.
 GAP_CHECK_INTERVAL = 4
 
 

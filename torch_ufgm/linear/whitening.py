@@ -15,6 +15,7 @@ from torch import Tensor
 from ..tensors.precision import svd_driver
 from .design import DenseDesign, Design
 
+# The machine epsilon of float64, in which the estimators do all their work.
 EPS = torch.finfo(torch.float64).eps
 # A direction is weak if its length is below this share of its columns' length. At 1e-4 it has
 # eight digits left in their Gram matrix. Raising it whitens more data sets.
@@ -30,7 +31,8 @@ MAX_ENTRIES = 2**26
 # The test for weak directions samples at least this many rows: a direction that is weak in all
 # rows is weak in a sample too. Raising it costs time, and whitens fewer data sets needlessly.
 MIN_SAMPLE_ROWS = 500
-# The sample also has at least this many rows for each column. Raising it has the same effects.
+# The test for weak directions samples at least this many rows for each column. Raising it costs
+# time, and whitens fewer data sets needlessly.
 SAMPLE_ROWS_PER_COLUMN = 2
 # If some column has no ridge, the dual bound depends on the test, so all rows are used for up to
 # this many columns. Raising it makes the test exact, and slower, on wider data.

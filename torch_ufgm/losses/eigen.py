@@ -59,6 +59,10 @@ MAX_INVERSE_STEPS = 72
 # between two tests. Raising it stops sooner, and makes the proof fail more often.
 CONVERGED_SHARE = 0.25
 
+# The starting vector's entry k is the sine of k to this power. Any power that is not a whole number
+# makes the entries irregular, and raising it loses more of their digits to rounding.
+START_POWER = 1.5
+
 
 class _RitzPair(NamedTuple):
     """Lanczos's estimate of the largest eigenvalue, and of its unit eigenvector."""
@@ -119,8 +123,8 @@ def _shift_and_invert(A: Tensor) -> Tensor | None:
 
 
 def _starting_vector(A: Tensor) -> Tensor:
-    """``sin(k^1.5)`` for k from 1: an irregular vector that does not use torch's generator."""
-    return torch.arange(1, len(A) + 1, dtype=A.dtype, device=A.device).pow(1.5).sin()
+    """An irregular vector that does not use torch's generator."""
+    return torch.arange(1, len(A) + 1, dtype=A.dtype, device=A.device).pow(START_POWER).sin()
 
 
 def _estimate_norm(A: Tensor, v: Tensor) -> float:

@@ -163,7 +163,7 @@ class Solver:
     def _count_kink_entries(self, y: Point) -> None:
         """Tell the multipliers how many entries the kinks of a call have, on average over ranks."""
         reader = self.evaluator.oracle.reader
-        own_entries = y.x.new_full((), self.evaluator.call.kinks + reader.entries)
+        own_entries = y.x.new_full((), self.evaluator.call.kink_entries + reader.entries)
         (entries,) = self.evaluator.numbers(own_entries / self.evaluator.oracle.shards)
         self.evaluator.multipliers.note_entries(entries)
 

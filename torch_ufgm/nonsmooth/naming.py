@@ -37,29 +37,22 @@ def is_captured(r: Tensor) -> bool:
     return r.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
-def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float) -> Tensor:
+def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *form: float) -> Tensor:
     """``plain(r)``, made known as a kink to the optimizer whose closure is running, if any.
 
     Args:
         plain: Computes the kink with ordinary torch operations.
         r: The residual.
         kind: The name of the set of multipliers, as ``kink_of`` takes it.
-        shape: The arguments of that set, if it is an interval.
+        form: The arguments of that set, such as its bounds, if it is an interval.
     """
     # Outside a closure nothing of ours is traced, so an exported model needs only torch.
     if not (RECORDING and r.requires_grad and torch.is_grad_enabled()):
         return plain(r)
-    # Other modes of autograd, and complex, sparse and sharded tensors are left to the black box.
-    if (
-        torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or not (r.is_floating_point() and r.numel())
-        or r.layout is not torch.strided
-        or is_dtensor(r)
-    ):
+    if not _can_be_smoothed(r):
         return plain(r)
     if torch.compiler.is_compiling():  # the graph is reused, so it asks at run time
-        value, _ticket = torch.ops.torch_ufgm.kink(r, plain(r.detach()), kind, list(shape))
+        value, _ticket = torch.ops.torch_ufgm.kink(r, plain(r.detach()), kind, list(form))
         return value
     call = current()
     if call is None or is_captured(r):
@@ -68,7 +61,18 @@ def named(plain: Callable[[Tensor], Tensor], r: Tensor, kind: str, *shape: float
     value = call.value_of_kink(plain, r)
     if not call.smoothed:
         return value
-    return _Smoothed.apply(r, value, kink_of(kind, list(shape)), call)
+    return _Smoothed.apply(r, value, kink_of(kind, list(form)), call)
+
+
+def _can_be_smoothed(r: Tensor) -> bool:
+    """Whether r is real, dense, unsharded and not empty, and under ordinary reverse-mode autograd.
+
+    A kink of any other r stays unnamed, and the optimizer gets autograd's subgradient.
+    """
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return False
+    has_real_entries = r.is_floating_point() and r.numel() > 0
+    return has_real_entries and r.layout is torch.strided and not is_dtensor(r)
 
 
 def _smoothed_gradient(call: CallRecord, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
@@ -109,7 +113,7 @@ class _Smoothed(torch.autograd.Function):
 _calls_by_ticket: WeakValueDictionary[int, CallRecord] = WeakValueDictionary()
 
 
-def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[Tensor, Tensor]:
+def _compiled(r: Tensor, value: Tensor, kind: str, form: list[float]) -> tuple[Tensor, Tensor]:
     """The operator ``kink``: counts the kink's entries, and returns its value and a ticket."""
     call = current()
     if call:
@@ -119,11 +123,11 @@ def _compiled(r: Tensor, value: Tensor, kind: str, shape: list[float]) -> tuple[
 
 
 def _compiled_gradient(
-    r: Tensor, weight: Tensor, ticket: Tensor, kind: str, shape: list[float]
+    r: Tensor, weight: Tensor, ticket: Tensor, kind: str, form: list[float]
 ) -> Tensor:
     """The operator ``kink_gradient``: the smoothed gradient in r, or else a subgradient."""
     call = _calls_by_ticket.get(int(ticket))
-    kink = kink_of(kind, shape)
+    kink = kink_of(kind, form)
     if call and call.smoothed:
         return _smoothed_gradient(call, kink, r, weight).contiguous()
     if weight.ndim != r.ndim:  # the kink has reduced the last dimension
@@ -132,16 +136,16 @@ def _compiled_gradient(
 
 
 def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    r, _value, kind, shape = inputs
+    r, _value, kind, form = inputs
     _result, ticket = output
     ctx.save_for_backward(r, ticket)
     ctx.kind = kind
-    ctx.shape = shape
+    ctx.form = form
 
 
 def _backward(ctx: Any, weight: Tensor, _ticket_weight: Tensor) -> tuple[Any, ...]:
     r, ticket = ctx.saved_tensors
-    gradient = torch.ops.torch_ufgm.kink_gradient(r, weight, ticket, ctx.kind, ctx.shape)
+    gradient = torch.ops.torch_ufgm.kink_gradient(r, weight, ticket, ctx.kind, ctx.form)
     return gradient, None, None, None
 
 
@@ -162,13 +166,13 @@ def _define(name: str, schema: str, body: Callable[..., Any], fake: Callable[...
 
 _define(
     "kink",
-    "(Tensor r, Tensor value, str kind, float[] shape) -> (Tensor, Tensor)",
+    "(Tensor r, Tensor value, str kind, float[] form) -> (Tensor, Tensor)",
     _compiled,
     lambda r, value, *_: (torch.empty_like(value), torch.empty((), dtype=torch.long, device="cpu")),
 )
 _define(
     "kink_gradient",
-    "(Tensor r, Tensor weight, Tensor ticket, str kind, float[] shape) -> Tensor",
+    "(Tensor r, Tensor weight, Tensor ticket, str kind, float[] form) -> Tensor",
     _compiled_gradient,
     lambda r, *_: r.new_empty(r.shape),
 )

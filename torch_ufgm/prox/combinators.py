@@ -206,6 +206,8 @@ class AddRidge(_Wrapper):
 
 
 class _ProxArguments(NamedTuple):
+    """The input of a prox, and its step size."""
+
     z: Tensor
     step: Step
 

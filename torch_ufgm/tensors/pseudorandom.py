@@ -15,9 +15,11 @@ from torch import Tensor
 # until the products in ``_hash_indices`` overflow int64.
 MODULUS = 1_000_003
 
-# Two primes that spread neighbouring indices over the whole range. Others would do as well, but
-# would change every probe, and so every run's iterates.
+# A prime that spreads the squares of neighbouring indices over the whole range. Another would do as
+# well, but would change every probe, and so every run's iterates.
 FIRST_MULTIPLIER = 7919
+
+# A second prime by which the hash is multiplied. Changing it changes every run's iterates.
 SECOND_MULTIPLIER = 104_729
 
 # The distance between the first indices of consecutive seeds. Raising it makes longer tensors

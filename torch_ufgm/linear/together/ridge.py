@@ -94,6 +94,8 @@ class RidgeVariables:
 
 
 class RidgeResult(NamedTuple):
+    """Where a run ended, for all the classes that it started with."""
+
     variables: RidgeVariables
     multipliers: Tensor
     iterations: int
@@ -113,6 +115,8 @@ class _Gradient(NamedTuple):
 
 
 class _LineMinimum(NamedTuple):
+    """The minimiser of the smoothed objective along the direction."""
+
     t: Tensor  # each class's step length
     intercept_drop: Tensor  # how far each intercept falls for each unit of t
     alpha: Tensor  # the multipliers after the step
@@ -167,7 +171,9 @@ class RidgeDescent:
                 self._store_results(gradient.alpha)
                 if iteration % PROGRESS_INTERVAL == 0:
                     median = float(gaps.median())
-                    if not median < min(earlier_median / MIN_PROGRESS, 1):
+                    # A relative gap of 1 or more is no better than the trivial bound of zero.
+                    progresses = median < min(earlier_median / MIN_PROGRESS, 1)
+                    if not progresses:
                         break
                     earlier_median = median
                 unfinished = (gaps > tol).nonzero().squeeze(1)

@@ -56,6 +56,7 @@ class FeasibilityOracle:
         norms = flat_concat(
             [self.rows.norm(index, values.excess) for index, values in sample.constraints.items()]
         )
+        # By the triangle inequality, ``size`` is about the most that ‖∇⟨α, r⟩‖ can be.
         size, value = self._over_rows(alpha.abs().dot(norms), alpha.dot(_excess(sample)))
         if not (size > 0 and value > 0):
             return None
@@ -64,7 +65,7 @@ class FeasibilityOracle:
             return None
         (rise_to_y,) = self.evaluator.numbers(slope.dot(self.y - x))
         slope_length, x_length, distance = self.evaluator.lengths(slope, x, self.y - x)
-        divisor = max(slope_length, 1.0)
+        divisor = max(slope_length, 1.0)  # so that no cut has a slope longer than 1
         slope_error = ROUNDINGS * self.precision
         height = (value / size + rise_to_y) / divisor - slope_error * (x_length + distance)
         return FeasibilityCut(slope / divisor, height, slope_error, alpha / (size * divisor))
@@ -76,7 +77,7 @@ class FeasibilityOracle:
         multipliers = self.rows.split(alpha * (scale / size))
         with self.evaluator.call.forcing(dict(enumerate(multipliers))):
             point = self.evaluator.value(sample.point.x)
-        if math.inf == point.F:
+        if not point.is_finite:
             return None
         return (point.cut.slope - sample.point.cut.slope) / scale
 

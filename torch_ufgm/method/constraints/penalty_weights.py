@@ -21,8 +21,8 @@ from ..tolerances import IN_NOISE
 # the weights rarer, and F steeper.
 MARGIN = 4
 
-# The weights may fall once every one is over this many times its multiplier. That drops the cuts,
-# so raising it keeps the cuts longer, with a steeper F.
+# The weights may fall once every one is over this many times its multiplier. A fall invalidates the
+# cuts, so raising it keeps the cuts longer, with a steeper F.
 TOO_HIGH = 64
 
 # With no multipliers to follow, the weights of a violated constraint rise by this factor. Raising
@@ -33,9 +33,9 @@ RISE = 8
 # Raising it waits longer for the steps to remove a violation.
 PERSISTENT_PENALTY = 100
 
-# They also rise if the distance to the feasible set is this many times the largest at an earlier
-# rise. Raising it lets the iterates stray further.
-RUNAWAY = 4
+# The weights rise if the distance to the feasible set is this many times the largest at an earlier
+# rise. Raising it lets the iterates get further from that set.
+DISTANCE_GROWTH = 4
 
 # How often the weights may rise, by the square of RISE, in a run that would otherwise give up.
 # Raising it spends more calls on constraints that cannot be met.
@@ -85,9 +85,10 @@ class PenaltyWeights(Saved):
         return True
 
     def _change_if_due(self) -> None:
+        """Follow the leading step's multipliers if it has any, or else react to the violation."""
         report = self.lead.report()
         point = report.point
-        has_multipliers = report.tangent and report.tangent.mode is not Mode.PLAIN
+        has_multipliers = report.tangent is not None and report.tangent.mode is not Mode.PLAIN
         if not has_multipliers:
             if self._too_low(point, report.accuracy):
                 self._raise(point, RISE)
@@ -102,7 +103,8 @@ class PenaltyWeights(Saved):
         assert point.duals is not None
         duals = rows.split(point.duals.abs() / self.evaluator.call.factor)
         norms = [rows.norm(index, dual) for index, dual in enumerate(duals)]
-        # A row that is slack at this point gets the weight of a typical active one.
+        # A multiplier times its row's norm is the slope that the row adds to the Lagrangian. A row
+        # that is slack at this point gets the weight that gives it a typical active row's slope.
         slopes = flat_concat([dual * norm for dual, norm in zip(duals, norms, strict=True)])
         active_slopes = slopes.masked_fill(slopes == 0, torch.nan)
         typical_slope = active_slopes.nanmedian().nan_to_num(rows.slope)
@@ -126,8 +128,8 @@ class PenaltyWeights(Saved):
             return False
         persists = terms.penalty > PERSISTENT_PENALTY * accuracy
         steps_are_done = accuracy <= self.allowances.of_value(point)
-        runs_away = terms.distance > RUNAWAY * self.largest_distance
-        return persists or steps_are_done or runs_away
+        is_diverging = terms.distance > DISTANCE_GROWTH * self.largest_distance
+        return persists or steps_are_done or is_diverging
 
     def _in_range(self, point: Point) -> bool:
         """Whether the penalty is above its rounding, and far from overflow once it is squared."""

@@ -30,7 +30,7 @@ from .least_distance import least_distance
 # and holds more vectors as long as x.
 KEPT_CUTS = 16
 
-# The constraints are dealt into this many groups, with a cut for each, so that a steep one cannot
+# The constraints are split into this many groups, with a cut for each, so that a steep one cannot
 # hide the others. Raising it gives more cuts at each point, at one call for each.
 GROUPS = 4
 
@@ -51,7 +51,7 @@ class Separation:
         self.oracle = FeasibilityOracle(evaluator, y)
         self.y = y
         self.size = size
-        self.cuts: list[FeasibilityCut] = []
+        self.cuts: list[FeasibilityCut] = []  # each gives its height at y
 
     def reaches(self, wanted_radius: float, duals: Tensor | None, calls: int) -> bool:
         """Whether about so many ``calls`` show that no point within that radius is feasible.
@@ -64,7 +64,7 @@ class Separation:
         while self.evaluator.calls < last_call:
             sample = self.oracle.sample(x)
             distance = sample.point.terms.distance
-            is_infeasible = math.inf != sample.point.F and distance
+            is_infeasible = sample.point.is_finite and distance != 0
             if not is_infeasible or self.oracle.contradicts(sample, self.cuts):
                 return False
             self._add_cuts(sample, duals if x is self.y else None, wanted_radius)
@@ -105,11 +105,16 @@ class Separation:
         return candidates
 
     def _best_mix(self, expected_radius: float) -> _Mix:
-        """The mix of the cuts with the largest radius. ``expected_radius`` scales the solve."""
+        """The mix of the cuts with the largest radius. ``expected_radius`` scales the solve.
+
+        Its weights are the multipliers of the least-distance problem: the shortest move from y that
+        satisfies all cuts. Each slope's error counts as one more coordinate of that slope.
+        """
         slopes = torch.stack([cut.slope for cut in self.cuts]).to(widest(self.y))
         heights, errors = np.array([(cut.height, cut.slope_error) for cut in self.cuts]).T
         # The slopes cancel to more digits than their Gram matrix would keep, so QR reduces them.
-        factor, _ = self.evaluator.oracle.gather(torch.linalg.qr(slopes.T, mode="r").R.T)
+        own_factor = torch.linalg.qr(slopes.T, mode="r").R.T
+        factor, _ = self.evaluator.oracle.gather(own_factor)  # those of all shards, side by side
         weights = least_distance(np.vstack([factor.T, np.diag(errors), heights / expected_radius]))
         weights /= weights.sum() or 1.0
         slope = slopes.T.mv(on_device(weights, slopes)).to(self.y)

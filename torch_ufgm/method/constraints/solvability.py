@@ -33,8 +33,8 @@ FLOAT64_EPS_LIMIT = 1e-10
 # before the next. Raising it spends fewer calls on checks, and delays the verdict.
 GROWTH_BETWEEN_CHECKS = 4
 
-# Multipliers are suspicious above this many times their first guess. The first search waits until
-# they have grown past that by the factor above. Raising it delays that search.
+# Multipliers suggest infeasibility above this many times their first guess. The first search waits
+# until they exceed that by the factor GROWTH_BETWEEN_CHECKS. Raising it delays that search.
 SUSPICIOUS = 16
 
 # The calls that a search for a proof of infeasibility may always take. Raising it proves harder
@@ -60,10 +60,11 @@ class Solvability(Saved):
         self.evaluator = lead.evaluator
         self.space = self.evaluator.space
         self.eps = lead.iterate.finfo.eps
+        # A distance counts as infinite beyond this many times the problem's size.
         self.far = FAR_IN_FLOAT64 if self.eps < FLOAT64_EPS_LIMIT else FAR_IN_FLOAT32
         self.checked_multiplier = 0.0  # the multipliers' size at the last search
         self.checked_distance = 0.0  # from the start, at the last check for a ray
-        self.infeasible = False
+        self.infeasible = False  # a search has proved it
 
     def look(self) -> bool:
         """Make the checks that are due. Returns whether the problem is infeasible.
@@ -98,7 +99,7 @@ class Solvability(Saved):
 
     def _check_bounded(self, point: Point, moved: float) -> None:
         """Call far along the run's direction. Raise if that is feasible and the fall goes on."""
-        stretch = self.far**2
+        stretch = self.far**2  # the call is this many times as far from the start as the point
         x = self.space.start(self.lead.context.anchor.lerp(point.x, stretch))
         with self.evaluator.call.forcing({}):
             end = self.evaluator.value(x)

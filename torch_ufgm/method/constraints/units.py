@@ -33,8 +33,8 @@ ZERO_POWER = 0.4
 # The probes from which the norms are estimated. Raising it makes them more exact, at a call each.
 PROBES = 6
 
-# How many of those are repeated while the probes' length is being found. Raising it makes each
-# resizing more reliable, and dearer.
+# The probes that are repeated at each length while a fitting length is being found. Raising it
+# makes each resizing more reliable, and dearer.
 PILOT_PROBES = 2
 
 # A probe's length, as a share of the distance that x probably has to go. Raising it lets curvature
@@ -45,7 +45,8 @@ PROBE_SHARE = 1 / 8
 # they assumed. Raising it saves calls, and accepts norms from a less fitting scale.
 MISJUDGED = 64
 
-# The most resizings. Raising it copes with a scale that is further from x's length, or from 1.
+# The most times that the probes' length is changed. Raising it copes with a problem whose scale is
+# further from x's length, or from 1.
 MOST_RESIZES = 4
 
 # Rows whose norms are within this factor of their constraint's median all get the median, as so few
@@ -56,8 +57,8 @@ ALIKE = 3
 # change. Raising it lets more curved equalities pass as affine.
 CURVED_SHARE = 1e-3
 
-# That test trusts a row's terms to the machine epsilon to this power. Raising it detects weaker
-# curvature, and may mistake rounding for it.
+# The test for a curved equality trusts a row's terms to the machine epsilon to this power. Raising
+# it detects weaker curvature, and may mistake rounding for it.
 CURVED_ROUNDING_POWER = 2 / 3
 
 
@@ -68,14 +69,14 @@ def measure_units(context: Context, y: Point) -> Point:
     """
     evaluator = context.evaluator
     rows = evaluator.constraints
-    survey = _Survey(evaluator, y)
-    probes = survey.probes()
-    rows.set_norms(survey.norms(probes))
-    if probes and survey.has_curved_equality(probes[0]):
+    prober = _Prober(evaluator, y)
+    probes = prober.probes()
+    rows.set_norms(prober.norms(probes))
+    if probes and prober.has_curved_equality(probes[0]):
         context.assumptions.give_up_convexity(Notice.CURVED_EQUALITY)
-    slope = survey.objective_slope(probes)
-    distance = survey.distance_to_go(assumed=survey.size or 1.0, if_unmoved=0.0)
-    rows.set_norms(survey.completed_norms(distance))
+    slope = prober.objective_slope(probes)
+    distance = prober.distance_to_go(assumed=prober.size or 1.0, if_unmoved=0.0)
+    rows.set_norms(prober.completed_norms(distance))
     rows.set_units(length=distance, slope=slope)
     return evaluator.value(y.x, remember=True)
 
@@ -88,7 +89,15 @@ class _Pair(NamedTuple):
     weight: float  # of its squared slopes in the estimate
 
 
-class _Survey:
+class _Distances(NamedTuple):
+    """How far the start is from the constraints. Distances within rounding count as zero."""
+
+    to_feasible: float
+    to_nearest_bound: float  # among those that the start does not lie on; 0 if there is none
+    has_unmoved_violation: bool  # some row is violated, and no probe has changed it
+
+
+class _Prober:
     """The calls around one start, and the estimates that follow from them."""
 
     def __init__(self, evaluator: Evaluator, y: Point) -> None:
@@ -105,18 +114,19 @@ class _Survey:
         probes = [self._probe(seed, distance) for seed in range(PILOT_PROBES)]
         for _ in range(MOST_RESIZES):
             self.rows.set_norms(self.norms(probes))
-            if all(math.inf > probe.point.F for probe in probes):
+            if all(probe.point.is_finite for probe in probes):
                 found = self.distance_to_go(distance, if_unmoved=max(distance * MISJUDGED**2, 1.0))
-            else:
+            else:  # the probes left the closure's domain
                 found = distance / MISJUDGED**2
             if distance / MISJUDGED < found < distance * MISJUDGED:
                 break
             distance = found
             probes = [self._probe(seed, distance) for seed in range(PILOT_PROBES)]
         probes += [self._probe(seed, distance) for seed in range(PILOT_PROBES, PROBES)]
-        return [probe for probe in probes if math.inf > probe.point.F]
+        return [probe for probe in probes if probe.point.is_finite]
 
     def _probe(self, seed: int, distance: float) -> ConstraintSample:
+        """A call in a pseudorandom direction from the start, at a share of the ``distance``."""
         space = self.evaluator.space
         x = self.start.point.x
         move = scattered(x, seed) * (PROBE_SHARE * distance / math.sqrt(space.size))
@@ -143,8 +153,9 @@ class _Survey:
     def _pairs(self, probes: list[ConstraintSample]) -> list[_Pair]:
         """Each probe with the start, and with the probe before it.
 
-        Between two probes a row's curvature cancels, so those pairs measure its gradient. The pairs
-        with the start count for little, but show the curvature of a row that has no gradient there.
+        Between two probes a row's curvature cancels, so those pairs measure its gradient. Their
+        weights add up to the n of the module's formula. The weights of the pairs with the start add
+        up to only 1. They show the curvature of a row that has no gradient there.
         """
         count = len(probes)
         pairs = [_Pair(self.start, probe, 1 / count) for probe in probes]
@@ -163,7 +174,7 @@ class _Survey:
             if not (distance and first and second):
                 continue
             if first.excess.shape == second.excess.shape == squares.shape:
-                change = (first.excess - second.excess).nan_to_num(0.0, 0.0, 0.0)
+                change = (first.excess - second.excess).nan_to_num(0.0, posinf=0.0, neginf=0.0)
                 slope = change.where(change.abs() > rounding, 0.0) / distance
                 squares += slope.square() * pair.weight
         return squares
@@ -205,6 +216,14 @@ class _Survey:
         that no probe has changed may have lost its change to rounding. If there is no other
         violation, the distance is then at least ``if_unmoved``.
         """
+        distances = self._start_distances(assumed)
+        to_feasible = distances.to_feasible
+        if distances.has_unmoved_violation and not to_feasible:
+            to_feasible = if_unmoved
+        return max(self.size, to_feasible) or distances.to_nearest_bound or assumed
+
+    def _start_distances(self, assumed: float) -> _Distances:
+        """How far the start is from the constraints, by the norms in force, on the worst rank."""
         oracle = self.evaluator.oracle
         norms = self.rows.norms
         start = self.start.constraints
@@ -215,13 +234,13 @@ class _Survey:
         furthest_bound = to_bound.nan_to_num(0.0).amax().clamp_max(assumed)
         rounding = math.sqrt(oracle.precision) * furthest_bound
         own_to_feasible = to_meet.where(to_meet > rounding, 0.0).norm()
-        own_to_nearest = to_bound.where(to_bound > rounding, math.inf).amin().nan_to_num(0, 0)
+        resolved = to_bound.where(to_bound > rounding, math.inf)
+        own_to_nearest = resolved.amin().nan_to_num(0.0, posinf=0.0)
+        # A norm is NaN if no probe changed its row. The ranks exchange this flag as a number.
         own_has_unmoved = (to_meet.isnan() & is_violated).any().to(to_bound)
         largest = oracle.largest(torch.stack([own_to_feasible, own_to_nearest, own_has_unmoved]))
         to_feasible, to_nearest, has_unmoved = self.evaluator.numbers(largest)
-        if has_unmoved and not to_feasible:
-            to_feasible = if_unmoved
-        return max(self.size, to_feasible) or to_nearest or assumed
+        return _Distances(to_feasible, to_nearest, has_unmoved_violation=bool(has_unmoved))
 
     def has_curved_equality(self, probe: ConstraintSample) -> bool:
         """Whether an equality's value halfway to the probe is off the mean of those at the ends."""
@@ -230,7 +249,7 @@ class _Survey:
         if not indices:
             return False
         halfway = self._sample(self.start.point.x.lerp(probe.point.x, 0.5))
-        if math.inf == halfway.point.F:
+        if not halfway.point.is_finite:
             return False
         (probe_length,) = self.evaluator.lengths(probe.point.x)
         norms = flat_concat([self.rows.norms[index] for index in indices])

@@ -8,6 +8,9 @@ A value of F has three sources of error:
 
 So the value at y is off by at most ``max(rounding, hidden) + noise``. The last two are measured by
 closure calls, in ``noise.py`` and ``hidden_kinks.py``.
+
+Tests that would refute an assumption also allow a *slack*: a multiple of the rounding at the run's
+start. It covers later points whose own terms are too small to show the rounding inside the closure.
 """
 
 from __future__ import annotations
@@ -74,6 +77,13 @@ class Allowances(Saved):
         """How far a cut may exceed a value, if the caller can ignore an excess of ``harmless``."""
         return max(self.slack, harmless) + 2 * self.noise
 
+    def of_misfit(self, harmless: float) -> float:
+        """How far a smoothed F's change may lie outside its slopes, beyond the values' own errors.
+
+        The caller can ignore an amount of ``harmless``.
+        """
+        return self.slack + harmless
+
     def resolution(self, y: Point) -> float:
         """The smallest change of F near y that is worth aiming at."""
         return max(RESOLVED_SHARE * y.cut.error, self.noise)
@@ -84,7 +94,7 @@ class Allowances(Saved):
 
     def lowered(self, bound: float, optimal_value: float | None, y: Point) -> float:
         """The lower bound that can be claimed at y, from the cuts' ``bound`` and the user's."""
-        bound -= 2 * self.noise  # it may have raised the cuts, and lowered the value at y
+        bound -= 2 * self.noise  # noise may have raised the cuts, and lowered the value at y
         if not self.measured:
             bound -= UNMEASURED_SHARE * abs(y.objective - bound)
         if optimal_value is not None:
@@ -96,7 +106,7 @@ class Allowances(Saved):
 
         If it can, the noise counts as at least that large from here on.
         """
-        if self.evaluator.clamped:
+        if self.evaluator.clamped:  # the closure moved the parameters, which is not noise
             return False
         y = self.evaluator.with_exact_tangent(y)
         if not y.gradient_norm:  # a flat F shows no noise
@@ -132,6 +142,7 @@ class Allowances(Saved):
         if_interrupted = math.inf if has_full_allowance else 0.0
         self.hidden = max(known, if_interrupted)
         noise = measure_noise(self.evaluator, y, gap).size
+        # Noise counts twice, as in ``lowered``: once in the cuts, and once in the value at y.
         self.hidden = max(known, if_interrupted, 2 * noise)
         kinks = measure_kinks(self.evaluator, y, gap)
         self.hidden = max(known, 2 * max(noise, kinks.noise) + kinks.hidden)

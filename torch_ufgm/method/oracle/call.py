@@ -23,14 +23,15 @@ from ...tensors.arrays import flat_concat, on_device
 from ..kinks import Interval, Kink, dot, twice_proximal_term
 from ..saved import Record, Saved, keys
 from .constraint_rows import ConstraintValues, per_row
-from .multipliers import Argument, Multipliers, Term
+from .multipliers import Argument, Multipliers, TermMultipliers
 
 # A constraint's σ starts this many times below its natural size, since a σ that is too small is
 # soon mended. Raising it makes the first rounds smoother, and adds rounds.
 FIRST_SIGMA_DIVISOR = 8
 
-# The names of the sums over a call's terms, in order. ``linearised`` is ⟨α, r⟩ − cost(α).
-# ``minus_faults`` is below zero if a term's weight was negative, or the terms had changed.
+# The names of the sums over a call's terms, in order. ``value`` is h(r), and ``linearised`` is
+# ⟨α, r⟩ − cost(α). ``minus_faults`` sums the negative weights of terms, with a further −1 if the
+# terms have changed since the last call. After either fault the cut may be false.
 SUMS = ("value", "linearised", "twice_proximal_term", "penalty", "minus_faults")
 
 # The names of the maxima over the rows of a call's constraints, in order. See ``TermSummary``.
@@ -114,7 +115,7 @@ class CallRecord(Saved):
         self.constraints = multipliers.constraints
         self.mode = Mode.PLAIN
         self.smoothed = False  # the mode is not plain
-        self.kinks = 0  # entries of the kinks that it named
+        self.kink_entries = 0  # of all the kinks that it named
         self.naming = False  # it is computing the value of a named kink
         self.gives_multipliers = True  # to the named kinks that a backward pass reaches
         self.factor = 1.0  # by which the closure scaled its loss and gradient after ``backward``
@@ -127,7 +128,8 @@ class CallRecord(Saved):
         self._terms_changed = False  # some argument did not match its term
         self._zero = like.new_zeros(())
         self._one = like.new_ones(())
-        # Of the weights, only a negative one counts as a fault.
+        # Upper limits on each term's share of the ``SUMS``. They keep positive weights out of
+        # ``minus_faults``, and leave the other sums alone.
         self._caps = on_device([0.0 if name == "minus_faults" else math.inf for name in SUMS], like)
 
     def start_run(self, multipliers: Multipliers) -> None:
@@ -140,7 +142,7 @@ class CallRecord(Saved):
     def _empty(self, mode: Mode) -> None:
         self.mode = mode
         self.smoothed = mode is not Mode.PLAIN
-        self.kinks = 0
+        self.kink_entries = 0
         self.factor = 1.0
         self.constraint_count = 0
         self.constraint_values = {}
@@ -175,7 +177,7 @@ class CallRecord(Saved):
 
     def count_kinks(self, entries: int) -> None:
         """The closure has named a kink with so many entries."""
-        self.kinks += entries
+        self.kink_entries += entries
 
     @contextmanager
     def true_gradients(self) -> Iterator[None]:
@@ -214,7 +216,8 @@ class CallRecord(Saved):
 
     def gradient(self, kink: Kink, r: Tensor, weight: Tensor) -> Tensor:
         """The gradient in r of the weighted sum of the kink's values, for a smoothed call."""
-        # A sum or a mean gives all entries one weight, which saves passes over them.
+        # The backward pass of a sum or a mean expands one weight to all entries, with strides of
+        # zero. Treating it as a scalar saves passes over them.
         uniform = not any(weight.stride())
         if uniform:
             weight = weight.as_strided((), ())
@@ -226,10 +229,10 @@ class CallRecord(Saved):
         values = kink.value(r)
         choice = self._choose(term, argument)
         if uniform:
-            self._add(values.sum(), choice, penalty=self._zero, least=self._one, weight=weight)
+            self._add(values.sum(), choice, penalty=self._zero, min_weight=self._one, weight=weight)
         else:
             value = dot(weight, values)
-            self._add(value, choice, penalty=self._zero, least=weight.amin(), weight=self._one)
+            self._add(value, choice, penalty=self._zero, min_weight=weight.amin(), weight=self._one)
         return choice.gradient
 
     def constraint_gradient(self, index: int, r: Tensor, equality: bool, weight: Tensor) -> Tensor:
@@ -240,10 +243,12 @@ class CallRecord(Saved):
             r = r.clamp_min(-(torch.finfo(r.dtype).max ** SLACK_LIMIT_POWER))
         violations = r.abs() if equality else r.relu()
         penalty = dot(self._penalty_weight(index, r), violations)
-        # Any multiple of a zero is the same, so the weight counts only if it leaves the zero out.
+        # A constraint adds a zero to the loss, so scaling it changes nothing, and its weight counts
+        # as 1. A weight of zero is the exception: the user has left the constraint out.
         argument = Argument(EQUALITY if equality else INEQUALITY, r, self._one, index)
 
         def spread() -> Tensor:
+            """1 / σ. At the natural σ, a typical violation moves α by its first guess."""
             scale = FIRST_SIGMA_DIVISOR * constraints.length / (constraints.slope or 1.0)
             return constraints.norm(index, r).square() * scale
 
@@ -253,7 +258,7 @@ class CallRecord(Saved):
         else:
             duals = self._plain_multipliers(index, r if equality else violations)
             choice = _Choice(duals, linearised=penalty, twice_proximal_term=self._zero)
-        self._add(penalty, choice, penalty=penalty, least=self._zero, weight=self._one)
+        self._add(penalty, choice, penalty=penalty, min_weight=self._zero, weight=self._one)
         left_out = (weight == 0).to(r.device)
         self.constraint_values[index] = ConstraintValues(
             r, violations, choice.gradient, equality, left_out
@@ -272,7 +277,9 @@ class CallRecord(Saved):
             return per_row(self._forced, index, violations, 0.0)
         return self._penalty_weight(index, violations) * violations.sign()
 
-    def _next_term(self, argument: Argument, spread: Callable[[], Tensor]) -> Term | None:
+    def _next_term(
+        self, argument: Argument, spread: Callable[[], Tensor]
+    ) -> TermMultipliers | None:
         """Record the argument, and return its term; None if the closure's terms have changed."""
         position = len(self.arguments)
         self.arguments.append(argument)
@@ -281,7 +288,7 @@ class CallRecord(Saved):
             self._terms_changed = True
         return term
 
-    def _choose(self, term: Term, argument: Argument) -> _Choice:
+    def _choose(self, term: TermMultipliers, argument: Argument) -> _Choice:
         """The multipliers that this call's mode prescribes for the term."""
         weight = argument.weight
         if self.mode is Mode.SMOOTHED:
@@ -297,10 +304,14 @@ class CallRecord(Saved):
         return _Choice(gradient, linearised, proximal)
 
     def _add(
-        self, value: Tensor, choice: _Choice, penalty: Tensor, least: Tensor, weight: Tensor
+        self, value: Tensor, choice: _Choice, penalty: Tensor, min_weight: Tensor, weight: Tensor
     ) -> None:
-        """Note a term's ``SUMS`` and their ``weight``. ``least`` is its entries' least weight."""
-        parts = value, choice.linearised, choice.twice_proximal_term, penalty, least, weight
+        """Note a term's share of the ``SUMS``, each of which ``_sums`` multiplies by ``weight``.
+
+        If the term's entries have weights of their own, the scalars include those, ``min_weight``
+        is the smallest of them, and ``weight`` is 1.
+        """
+        parts = value, choice.linearised, choice.twice_proximal_term, penalty, min_weight, weight
         self._summands += [part.to(self._zero) for part in parts]
 
     def finish(self) -> Totals | None:

@@ -4,7 +4,9 @@ A kink is ``h(r) = max over α in C of ⟨α, r⟩ − cost(α)``, and a constra
 multipliers α have no bound. The method of multipliers smooths it by subtracting the proximal term
 ``‖α − center‖² / 2σ`` inside the maximum, and moves the centre to α after each round.
 
-Terms are known by the order in which the backward pass reaches them.
+A *term* is one such kink or constraint, and a *round* is one inexact minimisation with fixed
+centres (see ``steps/multipliers.py``). Terms are known by the order in which the backward pass
+reaches them.
 """
 
 from __future__ import annotations
@@ -41,13 +43,15 @@ class Argument(NamedTuple):
 
 
 @dataclass
-class Term:
+class TermMultipliers:
     """The multipliers of one named term. A checkpoint holds these fields by name."""
 
     center: Tensor
-    spread: Tensor  # its σ is the common one over this. For a kink, a typical distance from it
+    # The term's σ is the common σ divided by this. For a kink it starts as a typical distance of r
+    # from the kink, so that σ r is about as large as α, whatever the units of r.
+    spread: Tensor
     alpha: Tensor  # at the last call that was not plain
-    signed: Tensor  # whether its argument has been negative in a call that held the centres
+    signed: Tensor  # whether r or α has had a negative entry in a call that held the centres
     violation: Tensor | None = None  # of a constraint's rows in the last round, as distances
 
     def maximise(self, argument: Argument, sigma: Tensor) -> Tensor:
@@ -58,7 +62,8 @@ class Term:
     def hold(self, argument: Argument) -> Tensor:
         """Set α to the centre, as far as that gives a true cut, and return it."""
         if argument.constraint is None:
-            # An argument that is never negative may be convex. Its cut then needs α ≥ 0.
+            # An r that is never negative may be convex and not affine, as a norm is. ⟨α, r⟩ is then
+            # convex, and its tangent a cut, only for α ≥ 0.
             self.signed = self.signed | (argument.r.amin() < 0) | (self.alpha.amin() < 0)
             self.alpha = self.center.where(self.signed, self.center.relu())
         else:
@@ -73,6 +78,13 @@ class Term:
 
     def note_violation(self, violation: Tensor) -> None:
         self.violation = violation
+
+
+class _Lagging(NamedTuple):
+    """A constraint, with the violations of those rows whose σ is to rise."""
+
+    term: TermMultipliers
+    violation: Tensor  # zero on the other rows
 
 
 class _CachedSigma(NamedTuple):
@@ -93,7 +105,7 @@ class Multipliers(Saved):
 
     def __init__(self, constraints: ConstraintRows) -> None:
         self.constraints = constraints
-        self.terms: list[Term] = []
+        self.terms: list[TermMultipliers] = []
         self.complete = False  # a whole smoothed call has shown the terms
         self.sigma = 1.0  # the factor that the σ of all terms have in common
         self.centers_moved = False  # since the last smoothed call at an iterate
@@ -144,7 +156,9 @@ class Multipliers(Saved):
         """The call has shown all terms, so later calls must match them."""
         self.complete = True
 
-    def term_for(self, position: int, r: Tensor, spread: Callable[[], Tensor]) -> Term | None:
+    def term_for(
+        self, position: int, r: Tensor, spread: Callable[[], Tensor]
+    ) -> TermMultipliers | None:
         """The term at this position of the backward pass, or None if it does not match r.
 
         The first smoothed call creates the terms, each with its ``spread()`` and a zero centre.
@@ -152,12 +166,12 @@ class Multipliers(Saved):
         if not self.complete:
             center = torch.zeros_like(r, memory_format=torch.contiguous_format)
             signed = r.new_zeros((), dtype=torch.bool)
-            self.terms.append(Term(center, spread(), alpha=center, signed=signed))
+            self.terms.append(TermMultipliers(center, spread(), alpha=center, signed=signed))
         if position < len(self.terms) and self.terms[position].center.shape == r.shape:
             return self.terms[position]
         return None
 
-    def sigma_of(self, term: Term) -> Tensor:
+    def sigma_of(self, term: TermMultipliers) -> Tensor:
         """The term's own σ: the common one, divided by its spread."""
         cached = self._sigmas.get(id(term))
         if not cached or cached.spread is not term.spread or cached.common != self.sigma:
@@ -183,31 +197,32 @@ class Multipliers(Saved):
         for term, part in zip(self.terms, parts, strict=True):
             term.move_center(part.view(term.center.shape).to(term.center))
 
-    def recentre(self, arguments: Sequence[Argument], may_stiffen: bool) -> None:
+    def recenter(self, arguments: Sequence[Argument], may_raise_sigma: bool) -> None:
         """End a round: move each centre to its α of the call that had these ``arguments``.
 
-        With ``may_stiffen``, a row of a constraint that lags raises its own σ.
+        With ``may_raise_sigma``, σ rises on each row of a constraint that is ``LAGGING``.
         """
         lagging = []
         for term, argument in zip(self.terms, arguments, strict=False):
             if argument.constraint is not None:
                 norm = self.constraints.norm(argument.constraint, term.center)
+                # α moves by σ times the violation, and the row's norm turns that into a distance.
                 violation = (term.alpha - term.center).abs_() / (self.sigma_of(term) * norm)
-                if may_stiffen and term.violation is not None:
+                if may_raise_sigma and term.violation is not None:
                     lags = violation > LAGGING * term.violation
-                    lagging.append((term, violation * lags))  # zero on the other rows
+                    lagging.append(_Lagging(term, violation * lags))
                 term.note_violation(violation)
             term.move_center(term.alpha)
         if lagging:
-            self._stiffen(lagging)
+            self._raise_sigma(lagging)
         self.centers_moved = True
 
-    def _stiffen(self, lagging: list[tuple[Term, Tensor]]) -> None:
+    def _raise_sigma(self, lagging: list[_Lagging]) -> None:
         """Raise each row's σ in proportion to the given violation. The worst row's σ doubles."""
         violations = [term.violation for term in self.terms if term.violation is not None]
         worst = torch.stack([violation.amax() for violation in violations]).amax()
-        for term, violation in lagging:
-            term.set_spread(term.spread / (1 + ratio(violation, worst)))
+        for each in lagging:
+            each.term.set_spread(each.term.spread / (1 + ratio(each.violation, worst)))
 
     def save(self, record: Record) -> None:
         super().save(record)
@@ -216,4 +231,4 @@ class Multipliers(Saved):
 
     def load(self, record: Record) -> None:
         super().load(record)
-        self.terms = [Term(**term) for term in record.own.get("terms", [])]
+        self.terms = [TermMultipliers(**term) for term in record.own.get("terms", [])]

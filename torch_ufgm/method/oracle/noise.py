@@ -43,6 +43,10 @@ LONGEST_MOVE_IF_STILL = 8.0
 # move too. Raising it moves small entries further.
 ZERO_ENTRY_SHARE = 1 / 1024
 
+# The samples head backward from y if the domain leaves that move this many times as long as the
+# forward one. Raising it accepts a shorter forward move.
+MIN_BACKWARD_ADVANTAGE = 2
+
 # The points of one round, as multiples of its move. They are close, so that their slopes agree, and
 # unevenly spaced, so that their roundings do not. Each one more costs a call in every round.
 SPACING = (1.0, 1.13, 1.29)
@@ -75,6 +79,10 @@ MOST_GROWTH = 1e6
 # round less likely, and the move longer.
 OVERSHOOT = 4
 
+# The largest miss has settled once a round multiplies it by at most this. Raising it ends the
+# measurement sooner, and may understate the noise.
+SETTLED_MISS_GROWTH = 2
+
 
 class Noise(NamedTuple):
     """The result of a measurement."""
@@ -93,13 +101,14 @@ def _far_end(evaluator: Evaluator, y: Point) -> Tensor:
     space = evaluator.space
     sizes = y.x.abs()
     (length,) = evaluator.lengths(sizes)
-    sizes += length / math.sqrt(space.size) * ZERO_ENTRY_SHARE or 1.0
+    least_size = length / math.sqrt(space.size) * ZERO_ENTRY_SHARE
+    sizes += least_size or 1.0  # it is zero if y is
     move = signs(sizes) * sizes
     forward = space.start(y.x + move)
     backward = space.start(y.x - move)
     # At a corner of the domain, the projection may undo most of one of the two moves.
     forward_length, backward_length = evaluator.lengths(forward - y.x, backward - y.x)
-    return backward if backward_length > 2 * forward_length else forward
+    return backward if backward_length > MIN_BACKWARD_ADVANTAGE * forward_length else forward
 
 
 class _Comparison(NamedTuple):
@@ -134,7 +143,7 @@ class _Measurement:
         self.evaluator = evaluator
         self.y = y
         self.gap = gap
-        self.rounding = y.cut.error  # that is allowed for already
+        self.rounding = y.cut.error  # of one value, which is allowed for already
         self.far_end = _far_end(evaluator, y)
         self.largest_miss = 0.0
         self.grain = 0.0  # F's values come in steps of at most this; 0 until one has been seen
@@ -142,6 +151,7 @@ class _Measurement:
         self.is_surely_noise = False  # some miss was far more than a wrong gradient could explain
 
     def run(self) -> Noise:
+        """Lengthen the move until the noise is resolved, or the move can grow no further."""
         move = FIRST_MOVE_ULPS * torch.finfo(self.y.x.dtype).eps  # as a share of the way
         while True:
             earlier_miss = self.largest_miss
@@ -158,6 +168,7 @@ class _Measurement:
             move = min(move * self._growth(samples), longest)
 
     def _size(self) -> float:
+        """The noise that the samples so far show, beyond the rounding that is allowed for."""
         return max(SAFETY * self.largest_miss - self.rounding, self.grain)
 
     def _sample(self, move: float) -> _Round | None:
@@ -172,7 +183,7 @@ class _Measurement:
             if move > LONGEST_MOVE:  # it may lie beyond the far end, and so outside the domain
                 x = self.evaluator.space.start(x)
             answer = self.evaluator.trial(x, base, remember=False)
-            if math.inf == answer.point.F:
+            if not answer.point.is_finite:
                 return None
             seen = _compare(base, answer)
             base = answer.point
@@ -207,12 +218,15 @@ class _Measurement:
             return self.grain > 0
         is_flat = not (samples.least_expected or self.largest_miss)
         # A miss that grows with the move is one term standing still while the others follow.
-        miss_has_settled = self.largest_miss <= 2 * max(self.rounding, earlier_miss)
+        miss_has_settled = self.largest_miss <= SETTLED_MISS_GROWTH * max(
+            self.rounding, earlier_miss
+        )
         return is_flat or (samples.least_expected >= self._clear_change() and miss_has_settled)
 
     def _growth(self, samples: _Round) -> float:
         """The factor by which the next round's move is longer."""
-        if self.stood_still or self.largest_miss > 2 * self.rounding:
+        misses_slopes = self.largest_miss > 2 * self.rounding  # a change involves two values
+        if self.stood_still or misses_slopes:
             return SLOW_GROWTH
         if not samples.least_expected:
             return LEAST_GROWTH

@@ -25,7 +25,7 @@ class TermSummary(NamedTuple):
     proximal_term: float = 0.0  # ‖α − center‖² / 2σ, summed over the terms
     penalty: float = 0.0  # the part of F that is the exact penalty on violated constraints
     faults: float = 0.0  # above zero if a term's weight was negative, or the terms had changed
-    checksum: float = 0.0  # of the constraints' values
+    checksum: float = 0.0  # of the constraints' values, which shows if the user has changed them
     violation: float = 0.0  # the largest violation of any row of a constraint
     distance: float = 0.0  # the same, with each row's divided by the length of its gradient
     # The largest ratio of a multiplier to its penalty weight. Above 1, the cut may exceed F.
@@ -83,6 +83,11 @@ class Point:
     gradient_norm: float = 0.0  # the length of its slope
     terms: TermSummary = NO_TERMS  # with a linearisation error, the cut is no tangent
     duals: Tensor | None = None  # the constraints' multipliers in its slope
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the call gave a finite answer. If not, the cut is of no use either."""
+        return math.inf > self.F
 
     @property
     def objective(self) -> float:

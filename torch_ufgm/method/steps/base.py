@@ -5,7 +5,9 @@ of step share one iterate y, the best point so far, and one of them *leads* at a
 iteration the run gives the leader a ``Task``, and gets back a ``StepResult`` and a ``Report``. The
 result's ``Reason`` decides which kind leads next.
 
-A *cut* is an affine function below F, such as the tangent that a closure call gives.
+A *cut* is an affine function below F, such as the tangent that a closure call gives. The *memory*
+is a fixed number of rows, each as long as x, that hold cuts and L-BFGS pairs. The *proof* is the
+part of the run that computes a lower bound on the minimum from the cuts.
 """
 
 from __future__ import annotations
@@ -67,7 +69,7 @@ class Report(NamedTuple):
     tangent: Tangent | None = None  # what a smooth step offers to the proof
     mix: Mix | None = None  # what a step on cuts offers to the proof
     stuck: bool = False  # its line search found nothing
-    busy: bool = False  # its calls are not meant to gain yet, and it will say when it is done
+    busy: bool = False  # it is building or solving a model, so a lack of gain is not a stall
     settled: bool = False  # it has solved a model that the calls confirm
 
 

@@ -7,6 +7,12 @@ Each named kink or constraint is a maximum over multipliers α, which is smoothe
 whose last part is the *proximal term*. In each *round* the search minimises the smoothed F
 inexactly. Then the centers move to the maximising α, and σ adapts: a larger σ needs fewer rounds,
 but makes each round's problem less smooth. Every call still gives a true value and a true cut.
+
+A round also ends early in two cases:
+
+- It is *rough*: the line search fails, or F is far from quadratic along its steps. Then σ falls.
+- It has a *misfit*: a change of the smoothed F lies outside the slopes at the two ends of a step,
+  which no convex function allows. Kinks inside other kinks can cause that. Then σ rises.
 """
 
 from __future__ import annotations
@@ -24,8 +30,8 @@ from .quasi_newton.step import GAP_PER_PREDICTED_DECREASE, QuasiNewtonStep
 # shorter and less exact rounds.
 PREDICTED_SHARE = 0.2
 
-# The gradient must also be down to this share of its norm at the start of the round, or rounds
-# would end too soon as σ grows. Raising it gives shorter and less exact rounds.
+# A round counts as solved only once the gradient is down to this share of its norm at the round's
+# start, or rounds would end too soon as σ grows. Raising it gives shorter and less exact rounds.
 GRADIENT_SHARE = 0.5
 
 # σ grows after a round of at most this many steps. Raising it grows σ more often, and too large a
@@ -44,11 +50,15 @@ RESCALING_FACTOR = 8
 # Raising it delays handing the lead to the cuts.
 MAX_ROUGH_ROUNDS = 6
 
-# A misfit is the amount by which smoothed values miss what their gradients allow. One below this
-# share of the target is ignored, as no proof would notice it. Raising it ignores more.
+# After a rough round the measure of roughness restarts from this, halfway to its limit. Raising it
+# ends the next round after fewer rough steps.
+ROUGHNESS_AFTER_ROUGH_ROUND = MAX_ROUGHNESS / 2
+
+# A misfit below this share of the target accuracy is ignored, as no proof would notice it. Raising
+# it ignores more.
 MISFIT_SHARE_OF_TARGET = 0.01
 
-# A misfit below this share of a step's predicted decrease is ignored too. Nested kinks are off by
+# A misfit below this share of a step's predicted decrease is ignored. Nested kinks are off by
 # less once σ is large enough. Raising it lets them keep a smaller σ.
 MISFIT_SHARE_OF_STEP = 0.1
 
@@ -60,6 +70,10 @@ NESTED_MISFIT_RATIO = 4
 # violation. Raising it favours feasibility over stationarity.
 MAX_GRADIENT_PER_VIOLATION = 100
 
+# While the gradient is too large for the constraints' σ to grow, the common σ cannot grow either if
+# the penalty is over this share of the linearisation error. Raising it lets that σ grow more often.
+DOMINANT_PENALTY_SHARE = 0.5
+
 
 class MultiplierStep(QuasiNewtonStep):
     """Leads where there are constraints, or more named kinks than the memory has cuts."""
@@ -67,7 +81,8 @@ class MultiplierStep(QuasiNewtonStep):
     NAME = "multipliers"
     SECTION = "smoother"
     KEYS = keys(
-        "begun steps",
+        "steps",
+        begun="calls_at_start",
         first_gradient="first_gradient_norm",
         setbacks="rough_rounds",
         first_shortfall="first_linearisation_error",
@@ -77,12 +92,12 @@ class MultiplierStep(QuasiNewtonStep):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self.multipliers = self.evaluator.multipliers
-        self.begun = 0  # the count of calls when it last took the lead
+        self.calls_at_start = 0  # the count of calls when it last took the lead
         self.steps = 0  # in this round
         self.first_gradient_norm = math.inf  # at the start of this round
         self.first_linearisation_error = math.inf  # at the start of this round
         self.rough_rounds = 0  # that have ended in roughness since the last one that was solved
-        self.found_misfit = False  # in the turn that is under way
+        self.found_misfit = False  # in the ``advance`` that is under way
 
     def suits(self, reason: Reason, before: Report) -> bool:
         allowed = self.context.options.smoothing and self.multipliers.usable
@@ -94,7 +109,7 @@ class MultiplierStep(QuasiNewtonStep):
     def start(self, before: Report) -> None:
         self.evaluator.reset_roughness()
         self.search.start(self.iterate.y, before.L, self.MODE)
-        self.begun = self.evaluator.calls
+        self.calls_at_start = self.evaluator.calls
         self.rough_rounds = 0
         self.multipliers.request_round()
 
@@ -132,7 +147,7 @@ class MultiplierStep(QuasiNewtonStep):
             return True
         search = self.search
         point = self.evaluator.value(search.point.x, remember=True, mode=self.MODE)
-        if point.terms.faults or math.inf == point.F:
+        if point.terms.faults or not point.is_finite:
             self._note_misfit(fatal=True)
             return False
         search.reevaluate(point)
@@ -164,7 +179,7 @@ class MultiplierStep(QuasiNewtonStep):
 
     def _tolerated_misfit(self, moved: bool) -> float:
         """Return the largest misfit of the last line search that is ignored."""
-        unnoticed = self.allowances.slack + MISFIT_SHARE_OF_TARGET * self.iterate.target
+        unnoticed = self.allowances.of_misfit(harmless=MISFIT_SHARE_OF_TARGET * self.iterate.target)
         if not moved:
             return unnoticed
         return max(MISFIT_SHARE_OF_STEP * self.search.predicted_decrease, unnoticed)
@@ -189,7 +204,7 @@ class MultiplierStep(QuasiNewtonStep):
         if self._cuts_suffice():
             return False
         self.rough_rounds += 1
-        self.evaluator.reset_roughness(MAX_ROUGHNESS / 2)
+        self.evaluator.reset_roughness(ROUGHNESS_AFTER_ROUGH_ROUND)
         if self.rough_rounds > MAX_ROUGH_ROUNDS:
             return False
         return self._next_round(1 / SIGMA_FACTOR)
@@ -202,22 +217,23 @@ class MultiplierStep(QuasiNewtonStep):
             return False
         if evaluator.space.size <= rows:  # no more kinks meet than x has entries
             return True
-        if evaluator.calls - self.begun < rows:  # the active set has not settled
+        if evaluator.calls - self.calls_at_start < rows:  # the active set has not settled
             return False
-        active_kinks = evaluator.numbers(evaluator.call.count_active_kinks())[0]
+        (active_kinks,) = evaluator.numbers(evaluator.call.count_active_kinks())
         return active_kinks <= ROOM * rows
 
     def _next_round(self, sigma_factor: float) -> bool:
         """Move the centers, scale σ, and begin a round. Return whether to keep the lead."""
         search = self.search
-        may_stiffen = False  # whether the σ of violated constraints may grow
+        may_raise_sigma = False  # whether the σ of violated rows may grow
         if self.evaluator.constrained:
             # A larger σ helps feasibility and hurts stationarity, so it waits while that lags.
-            may_stiffen = self._stationarity_keeps_up(search)
+            may_raise_sigma = self._stationarity_keeps_up(search)
             terms = search.point.terms
-            if not may_stiffen and terms.penalty > terms.linearisation_error / 2:
+            penalty_dominates = terms.penalty > DOMINANT_PENALTY_SHARE * terms.linearisation_error
+            if penalty_dominates and not may_raise_sigma:
                 sigma_factor = min(sigma_factor, 1.0)
-        self.multipliers.recentre(self.evaluator.call.arguments, may_stiffen)
+        self.multipliers.recenter(self.evaluator.call.arguments, may_raise_sigma)
         if sigma_factor != 1:
             self.multipliers.scale_sigma(sigma_factor)
             search.scale_curvature(sigma_factor)  # the curvature at the kinks is σ
@@ -226,7 +242,7 @@ class MultiplierStep(QuasiNewtonStep):
     def _stationarity_keeps_up(self, search: Search) -> bool:
         """Return whether the gradient is small beside the violation, each in its own units."""
         constraints = self.evaluator.constraints
-        x_norm = self.evaluator.lengths(search.point.x)[0]
+        (x_norm,) = self.evaluator.lengths(search.point.x)
         relative_violation = search.point.terms.distance / max(x_norm, constraints.length)
         relative_gradient = self._gradient_norm(search) / constraints.slope
         return relative_gradient <= MAX_GRADIENT_PER_VIOLATION * relative_violation

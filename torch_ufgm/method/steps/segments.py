@@ -27,7 +27,7 @@ class ParameterRange(Protocol):
         """Copy the values into its part of the parameters."""
 
 
-class Parameters(Protocol):
+class SegmentedParameters(Protocol):
     """The user's parameters, as far as this rank holds them."""
 
     def segments(self, most: int) -> Sequence[ParameterRange]:
@@ -44,12 +44,12 @@ class SegmentViews(NamedTuple):
     """One segment's part of the parameters and of the stochastic step's vectors."""
 
     parameters: ParameterRange
-    origin: Tensor
-    y: Tensor
-    v: Tensor
-    squares: Tensor
+    origin: Tensor  # where the stochastic steps started
+    y: Tensor  # the average of the v's, which is the result
+    v: Tensor  # the point that takes the prox steps
+    squares: Tensor  # the weighted sum of the squared gradients
     work: Tensor  # scratch space, which all segments share
-    spare: Tensor  # more of the same
+    spare: Tensor  # a second scratch space
     ridge: float | Tensor  # the curvature of Ψ, if Ψ consists of ridges
 
 

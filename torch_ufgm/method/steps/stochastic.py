@@ -30,7 +30,7 @@ from ...prox.block import Block
 from ..context import Context
 from ..notices import Notice
 from ..saved import Record, keys, restore_attributes, values_by_key
-from .segments import ParameterRange, Parameters, SegmentViews, ridge_within
+from .segments import ParameterRange, SegmentedParameters, SegmentViews, ridge_within
 
 # The parameters lie this share of the way from y to v. Raising it takes the gradients nearer to v,
 # where they are noisier.
@@ -122,7 +122,7 @@ def _block_prox(block: Block, z: Tensor, t: Tensor) -> Tensor:
 class Stochastic:
     """The state of the stochastic steps that started at x. It writes their point to parameters."""
 
-    def __init__(self, context: Context, parameters: Parameters, x: Tensor) -> None:
+    def __init__(self, context: Context, parameters: SegmentedParameters, x: Tensor) -> None:
         self.oracle = context.evaluator.oracle
         self.space = context.evaluator.space
         self.total = self.oracle.total  # sums a tensor over the ranks that share the parameters

@@ -53,7 +53,7 @@ class Proposal(NamedTuple):
     move: Tensor | None = None  # d, if it is at hand
 
 
-def with_ridge(
+def quadratic_proposal(
     space: Composite, pairs: Pairs, diagonal: Tensor, x: Tensor, g: Tensor, t: float
 ) -> Proposal:
     """Return the proposal for a quadratic Ψ: t times the step of plain L-BFGS on F + Ψ."""
@@ -129,6 +129,7 @@ class ProxModel:
         return Proposal(plain.x, self._slope(plain), scalars, plain.move)
 
     def _prox(self, z: Tensor) -> _Candidate:
+        """Apply each block's prox to its part of z, with the step sizes t D."""
         outputs = []
         jacobians = []
         for block, prox in zip(self.space.blocks, self.proxes, strict=True):
@@ -163,20 +164,21 @@ class ProxModel:
         W = torch.cat([S.to(dtype) / self.D, Y.to(dtype)])
         WD = W * self.D
         numbers = self.read(W.mv(plain.move.to(W)), WD @ W.T, self._response(W, plain))
-        matrices = numbers[2 * m :].reshape(2, 2 * m, 2 * m)
-        gram = matrices[0]
+        Wd = numbers[: 2 * m]
+        gram, response = numbers[2 * m :].reshape(2, 2 * m, 2 * m)
         ages = np.array(self.pairs.ages())
         is_newer = ages[:, None] < ages
         M = -np.eye(2 * m)
         M[:m, :m] = gram[:m, :m]
         M[:m, m:] = gram[:m, m:] * is_newer
         M[m:, :m] = M[:m, m:].T
-        return _CompactForm(W, WD, gram, M, Wd=numbers[: 2 * m], response=matrices[1])
+        return _CompactForm(W, WD, gram, M, Wd, response)
 
     def _newton(self, form: _CompactForm) -> Proposal | None:
         """Solve ``M u = W d(u)``. Return the most exact solution that descends, if there is one.
 
-        The error of a u is the squared norm, in the metric D, of the model's gradient at its d.
+        The model's gradient at d is ``Wᵀ residual``, where ``residual = u − M⁻¹ W d``. The error of
+        a u is that gradient's squared norm in the metric D. A step that raises it is shortened.
         """
         W = form.W
         M = form.M
@@ -185,7 +187,7 @@ class ProxModel:
         u = np.zeros(M.shape[0])
         with suppress(np.linalg.LinAlgError):
             M_inverse = np.linalg.inv(M)
-            least_error = form.Wd @ M_inverse @ form.gram @ M_inverse @ form.Wd
+            least_error = form.Wd @ M_inverse @ form.gram @ M_inverse @ form.Wd  # at u = 0
             step = np.linalg.solve(M - form.response / self.t, form.Wd)
             for _ in range(MAX_NEWTON_STEPS):
                 trial_u = u + step
@@ -193,15 +195,17 @@ class ProxModel:
                 candidate = self._prox(z.to(self.gradient_step))
                 slope = self._slope(candidate)
                 numbers = self.read(slope.dot(candidate.move), W.mv(candidate.move.to(W)))
-                predicted = -self.t * numbers[0]
+                slope_along_move = numbers[0]
                 Wd = numbers[1:]
+                predicted = -self.t * slope_along_move
                 residual = trial_u - M_inverse @ Wd
                 error = residual @ form.gram @ residual
                 if not error <= least_error:  # this form also catches NaN
                     step /= NEWTON_STEP_REDUCTION
                     continue
                 curvature = predicted + residual @ Wd  # dᵀ B d, which an exact u predicts
-                if predicted >= ACCURACY * curvature:
+                descends = predicted >= ACCURACY * curvature
+                if descends:
                     best = candidate
                     best_slope = slope
                     if error <= ACCURACY**2 * curvature:

@@ -74,7 +74,7 @@ class Pairs:
         # No pair counts until this one is complete, so that an interrupt cannot leave half of it.
         self.count = 0
         self.added = 0
-        slot = -added % m
+        slot = -added % m  # the first while the slots are filling, and then the oldest
         S, Y = self.store.pairs(m)
         s = torch.mul(s, scale, out=S[slot])
         y = torch.mul(y, scale, out=Y[slot])

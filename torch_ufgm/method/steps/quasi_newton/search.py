@@ -4,7 +4,8 @@ A step from x minimises a quadratic model of F, plus Ψ (``model``), and then tr
 the move d, from t = 1 down, until the objective falls enough (``trial``). The accepted step gives a
 new curvature pair (``pairs``), and updates the diagonal (``diagonal``).
 
-The search has an iterate of its own, and claims no convergence rate.
+The search has an iterate of its own, and claims no convergence rate. It gives up early where F is
+*rough*: where the evaluator finds the changes of F far from those of a quadratic, as at kinks.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from ...oracle.evaluator import Evaluator
 from ...oracle.point import Cut, Point
 from ...saved import Record, Saved, keys
 from .diagonal import DiagonalUpdate
-from .model import ProxModel, with_ridge
+from .model import Proposal, ProxModel, quadratic_proposal
 from .pairs import Pairs
 from .trial import KINK_SHARE, Trial, assess, share_to_try_next
 
@@ -37,8 +38,8 @@ MAX_PAIRS_WITH_PROX = 8
 # keeps more pairs, each of which costs passes over x at every step.
 PAIR_ENTRIES = 2**20
 
-# The same limit with a prox or smoothed kinks, where the active set keeps changing and old pairs
-# add little. Raising it keeps more of them.
+# With a prox or smoothed kinks, the stored steps have at most this many entries in all. The active
+# set keeps changing there, so old pairs add little. Raising it keeps more of them.
 PAIR_ENTRIES_WITH_KINKS = 2**18
 
 # The pairs that are kept however large the problem is. Raising it costs time on the largest ones.
@@ -52,13 +53,14 @@ MIN_ROWS_FOR_CUTS = 2
 # Raising it keeps more cuts and fewer pairs.
 ROWS_PER_PAIR = 3
 
-# The diagonal's scale, from 0 for the shortest sensible steps to 1 for the longest. BFGS mends a
-# scale that is too large quickly, and one that is too small slowly. Raising it rejects more trials.
-BOLDNESS = 0.25
+# The exponent of the diagonal's scale, from 0 for the shortest sensible steps to 1 for the longest.
+# BFGS mends a scale that is too large quickly, and one that is too small slowly. Raising it rejects
+# more trials.
+SCALE_EXPONENT = 0.25
 
-# The same with a prox, which holds most entries still, so that the others can take longer steps
-# than the pairs suggest. Raising it rejects more trials.
-BOLDNESS_WITH_PROX = 0.5
+# The exponent of the diagonal's scale with a prox. That holds most entries still, so the others can
+# take longer steps than the pairs suggest. Raising it rejects more trials.
+SCALE_EXPONENT_WITH_PROX = 0.5
 
 # The diagonal learns from one pair in this many, as learning from all would save few calls.
 # Raising it saves passes over x, and adapts the diagonal more slowly.
@@ -161,9 +163,7 @@ class Search(Saved):
         """
         base = self.point
         self.misfit = 0.0
-        model = (space, self.pairs, self.diagonal, base.x, base.cut.slope, self.stretch)
-        with np.errstate(all="ignore"):
-            proposal = with_ridge(*model) if space.quadratic else ProxModel(*model).minimise()
+        proposal = self._propose(space)
         # Near the end the slopes of F and Ψ cancel, so both must see the same rounding of x.
         along = {"objective_slope": proposal.slope}
         t = 1.0
@@ -175,12 +175,12 @@ class Search(Saved):
             )
             rounding = self.allowances.of_difference(answer.point, base)
             trial = assess(answer, base, t, space, rounding, nonconvex_psi=project)
-            if trial.finite and not trial.predicted > 0:
+            if trial.finite and not trial.predicted > 0:  # the move is no direction of descent
                 return False
             if trial.finite and trial.misfit > self.misfit:
                 self.misfit = trial.misfit
             # The very first step's length is a guess, so its rejection says nothing about F.
-            if trial.accepted or self.distance:
+            if trial.accepted or not self._is_first_step:
                 self.evaluator.update_roughness(base, answer, misled=not trial.accepted)
             if trial.accepted:
                 self.rejected = rejected
@@ -196,10 +196,23 @@ class Search(Saved):
                 x = space.start(x)
         return False
 
+    @property
+    def _is_first_step(self) -> bool:
+        """Whether no step has been accepted since ``start``."""
+        return self.distance == 0
+
+    def _propose(self, space: Composite) -> Proposal:
+        """Return the minimiser of the model at the iterate, plus the Ψ of ``space``."""
+        x = self.point.x
+        g = self.point.cut.slope
+        with np.errstate(all="ignore"):
+            if space.quadratic:
+                return quadratic_proposal(space, self.pairs, self.diagonal, x, g, self.stretch)
+            return ProxModel(space, self.pairs, self.diagonal, x, g, self.stretch).minimise()
+
     def _should_give_up(self, trial: Trial, share: float, backtracks: int) -> bool:
         """Return whether shortening this rejected trial to ``share`` is not worth a call."""
-        is_first_step = not self.distance
-        if is_first_step and trial.predicted <= 2 * self.allowances.of_value(self.point):
+        if self._is_first_step and trial.predicted <= 2 * self.allowances.of_value(self.point):
             return True  # the search started at a minimiser, as far as the values can tell
         if share < KINK_SHARE:
             return True
@@ -232,17 +245,18 @@ class Search(Saved):
             free = torch.as_tensor(space.ridges(pair.y)) == 0
             self.diagonal = self.diagonal_update.balanced(self.diagonal, pair.y, free)
         if (self.pairs.added - 1) % DIAGONAL_PERIOD == 0:
-            self.diagonal = self.diagonal_update.fitted(self.diagonal, pair, self._boldness(mode))
+            exponent = self._scale_exponent(mode)
+            self.diagonal = self.diagonal_update.fitted(self.diagonal, pair, exponent)
         self.L = trial.curvature / trial.squared_length
 
-    def _boldness(self, mode: Mode) -> float:
-        """Return the diagonal's scale, from 0 for the shortest steps to 1 for the longest."""
+    def _scale_exponent(self, mode: Mode) -> float:
+        """Return the diagonal's exponent p, from 0 for the shortest steps to 1 for the longest."""
         if not self.evaluator.space.quadratic:
-            return BOLDNESS_WITH_PROX
+            return SCALE_EXPONENT_WITH_PROX
         if mode is Mode.PLAIN:
             # On a smooth F, a large scale overshoots along the stiff directions that no pair holds.
-            return BOLDNESS * (self.pairs.capacity / MAX_PAIRS)
-        return BOLDNESS
+            return SCALE_EXPONENT * (self.pairs.capacity / MAX_PAIRS)
+        return SCALE_EXPONENT
 
     def save(self, record: Record) -> None:
         super().save(record)

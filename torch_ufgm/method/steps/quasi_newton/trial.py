@@ -52,11 +52,16 @@ class Trial(NamedTuple):
 def assess(
     answer: Answer, base: Point, t: float, space: Composite, rounding: float, nonconvex_psi: bool
 ) -> Trial:
-    """Judge the call at a share t of the proposal. ``rounding`` is the error in a change of F."""
+    """Judge the call at a share t of the proposal. ``rounding`` is the error in a change of F.
+
+    The gain is the larger of two lower estimates. One bounds Ψ's change by its slope and curvature,
+    which is still accurate where the values are lost in rounding. The other uses the values alone.
+    All slopes are products with the move from ``base`` to the trial.
+    """
     point = answer.point
     start_slope = answer.start_slope
     end_slope = answer.end_slope
-    finite = math.inf > point.F
+    finite = point.is_finite
 
     full_squared_length = answer.scalars["squared_length"]
     ridge_curvature = (space.curvature or 0.0) * full_squared_length
