@@ -129,6 +129,6 @@ def test_the_noise_beside_a_kink_is_that_of_the_coarse_term(small):
         def loss(A=A, b=b, x=x):
             return (9 * (A @ x - b).abs().max() + 1e6) - 1e6 + small * x.square().sum() + 1e3
 
-        with optimizer._running(Counted(loss)) as (session, _):
+        with optimizer._running(Counted(loss)) as session:
             noise, _ = measure_noise(session.context.evaluator, session.solver.run.y, 1e-3)
         assert noise >= 1 / 32
