@@ -22,8 +22,12 @@ from torch import Tensor
 
 from ...composite import Composite
 from ...oracle.memory import Memory
-from ...tolerances import IN_NOISE, ROUNDINGS
+from ...tolerances import ROUNDINGS
 from .simplex_qp import simplex_qp
+
+# A cut is far if it has lost this share of the dtype's digits, beside the most precise cut. Errors
+# are worst cases, so lowering nearer cuts costs accuracy. Raising it lowers fewer cuts.
+FAR_LOST_DIGITS = 0.5
 
 # The Newton steps that a subproblem may take even if the memory's allowance is spent. Raising it
 # solves hard subproblems more exactly, and waits for the device more often.
@@ -109,9 +113,10 @@ class Subproblem:
         return DualSolution(w, heights - w @ heights)
 
     def _errors_that_matter(self, tolerance: float) -> np.ndarray:
-        """Return each cut's error, or zero if it is within the tolerance or like every cut's."""
+        """Return each cut's error, or zero if it is within the tolerance or the cut is not far."""
         errors = self.memory.errors[: self.count]
-        harmless = max(tolerance, IN_NOISE * errors.min())
+        far_error = errors.min() / self.machine_eps**FAR_LOST_DIGITS
+        harmless = max(tolerance, far_error)
         return np.where(errors > harmless, errors, 0.0)
 
     def _expansion(self, w: np.ndarray, linear: np.ndarray) -> _Expansion:
