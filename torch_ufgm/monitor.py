@@ -20,7 +20,7 @@ from .binding.group_keys import HOOKS
 from .binding.groups import trainable
 from .method.options import whole
 from .optimizer import UFGM
-from .status import Status
+from .status import Outcome, Status
 from .tensors.sharding import local
 
 if TYPE_CHECKING:
@@ -108,6 +108,7 @@ class TensorBoardMonitor:
         self._has_seen_violation = False
         self._recognised = ""  # the last text logged on what was recognised in the closure
         self._leaders: set[str] = set()  # the kinds of step that have led
+        self._ending = ""  # the last outcome and reason that were logged
         self._write_setup()
         optimizer._add_observer(self._observe)
 
@@ -163,6 +164,7 @@ class TensorBoardMonitor:
             self._writer.flush()
 
     def _write_if_new(self, status: Status) -> None:
+        self._write_ending(status)  # a budget can end a run with no further call
         last = self._last_status
         if status.iteration == last.iteration and status.evaluations == last.evaluations:
             return
@@ -202,6 +204,13 @@ class TensorBoardMonitor:
         if recognised != self._recognised and hasattr(self._writer, "add_text"):
             self._writer.add_text("ufgm/recognised", recognised, iteration)
         self._recognised = recognised
+
+    def _write_ending(self, status: Status) -> None:
+        """Log the outcome and its reason, whenever they change."""
+        ending = "" if status.outcome is Outcome.RUNNING else f"{status.outcome}: {status.reason}"
+        if ending and ending != self._ending and hasattr(self._writer, "add_text"):
+            self._writer.add_text("ufgm/outcome", ending, status.iteration)
+        self._ending = ending
 
     def _write_leader(self, iteration: int) -> None:
         leader = self._optimizer._current_session().solver.leader

@@ -55,14 +55,12 @@ Observer = Callable[[bool], None]
 
 
 def _ending_warning(status: Status, options: Options) -> str | None:
-    """The warning for a ``minimize`` that has ended short of its target, or None."""
-    if status.outcome is Outcome.BUDGET and options.stochastic is not True:
+    """The warning for a ``minimize`` that has not converged, or None."""
+    if status.converged or options.stochastic is True:  # stochastic steps always use their budget
+        return None
+    if status.outcome is Outcome.BUDGET:
         return f"UFGM ended on its budget (max_evals): {status}"
-    # An estimate of inf comes with a warning of its own, which names the cause.
-    is_short = status.target < status.estimated_gap < math.inf
-    if status.outcome is Outcome.INFEASIBLE or (status.outcome is Outcome.STALLED and is_short):
-        return f"UFGM ended {status.outcome}: {status}"
-    return None
+    return f"UFGM ended {status.outcome}: {status}"
 
 
 class UFGM(torch.optim.Optimizer):
@@ -271,7 +269,7 @@ class UFGM(torch.optim.Optimizer):
         """Step until the run ends, and leave the result in the parameters.
 
         A last prox step gives the result its exact zeros. Calling this again continues the run.
-        A run that ends short of its target gives a :class:`UFGMWarning`.
+        A run that has not converged gives a :class:`UFGMWarning`, which says why.
 
         Args:
             closure: Computes the loss, calls ``backward`` on it, and returns it.
@@ -447,7 +445,8 @@ class UFGM(torch.optim.Optimizer):
     def _limit_steps(self, spent: int, budget: int) -> Session:
         """Limit the steps to the calls that ``_close_run`` does not need. Returns the session."""
         session = self._current_session()
-        session.oracle.set_limit(spent + budget - session.solver.calls_to_close(budget))
+        limit = spent + budget - session.solver.calls_to_polish(budget)
+        session.oracle.set_limit(limit, reserve=session.solver.calls_to_measure_noise(budget))
         return session
 
     def _close_run(self, closure: Closure, limit: int) -> None:

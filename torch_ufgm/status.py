@@ -22,7 +22,7 @@ class Outcome(str, Enum):
         RUNNING: The run has not ended.
         CERTIFIED: The gap is proved to be within the target, provided that the problem is convex.
         STALLED: Progress has stopped, and there is no proof. This is the normal end of a run for
-            which no certificate is within reach.
+            which no certificate is within reach. ``Status.converged`` says whether it got there.
         PRECISION_LIMIT: Rounding hides further progress. Use float64, or a looser target.
         BUDGET: ``minimize`` has used its ``max_evals`` closure calls. It can be called again.
         INFEASIBLE: There is evidence that the constraints in the closure cannot be met.
@@ -38,15 +38,6 @@ class Outcome(str, Enum):
     def __str__(self) -> str:
         return self.value
 
-
-# The sentence that a printed status adds to explain each ending.
-_EXPLANATIONS = {
-    Outcome.CERTIFIED: "The proof assumes that the problem is convex.",
-    Outcome.STALLED: "Progress has stopped, with no proof.",
-    Outcome.PRECISION_LIMIT: "Rounding hides further progress: use float64, or a looser target.",
-    Outcome.BUDGET: "Call minimize again, or raise max_evals, to go on.",
-    Outcome.INFEASIBLE: "The constraints cannot be met: a weighted sum of them is always missed.",
-}
 
 # The endings that prove nothing, after which only the estimated gap says how close the run got.
 _UNPROVED_ENDINGS = (Outcome.STALLED, Outcome.PRECISION_LIMIT, Outcome.BUDGET)
@@ -71,11 +62,14 @@ class Status:
         restarts: The number of times that the method has restarted.
         backtracks: The number of trial points that were rejected.
         outcome: How the run ended, or ``Outcome.RUNNING``.
-        estimated_gap: A guess of the true gap from the run's last gains, which is not a proof.
-            It is ``inf`` if nothing shows how close the run got.
+        estimated_gap: The likely gap, which is not a proof. Once a run has ended with no proof,
+            it is measured. While it runs, it is a guess from the last gains. It is ``inf`` if
+            nothing shows how close the run got, or if the problem is known not to be convex.
         target: The gap that was asked for, ``max(eps, rtol · |objective|)``. It is NaN before
             the first closure call, and during stochastic steps.
         violation: The largest amount by which a constraint in the closure is missed.
+        reason: Why the run has no proof or has not converged, and what to do about it. For a
+            certificate, whether convexity was shown or is assumed. It is empty until the run ends.
     """
 
     iteration: int = 0
@@ -92,23 +86,37 @@ class Status:
     violation: float = 0.0
     # Whether ``violation`` is within the optimizer's ``max_violation``.
     _feasible: bool = field(default=True, repr=False)
+    reason: str = ""
+    # Whether the run has measured that no nearby point is better by more than the target.
+    _measured_minimum: bool = field(default=False, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run has ended at a minimum that meets its constraints, if only a local one.
+
+        A proof or a measurement shows that no nearby point is better by more than the target.
+        """
+        return self.success or (self._measured_minimum and self._feasible)
 
     @property
     def success(self) -> bool:
-        """Whether the run has ended, its constraints hold, and its target is proved or likely."""
-        if self.outcome in (Outcome.RUNNING, Outcome.INFEASIBLE) or not self._feasible:
+        """Whether the run has converged, and the problem is not known to be nonconvex."""
+        if not self._feasible:
             return False
-        return self.outcome is Outcome.CERTIFIED or self.estimated_gap <= self.target
+        if self.outcome in (Outcome.STALLED, Outcome.PRECISION_LIMIT):
+            return self.estimated_gap <= self.target
+        return self.outcome == Outcome.CERTIFIED
 
     def __str__(self) -> str:
         sentences = [
             f"{self._describe_success()} after {self.iteration} iterations and {self.evaluations} "
             f"closure calls: objective {self.objective:.10g}, {self._describe_accuracy()}."
         ]
-        if self.outcome in _EXPLANATIONS:
-            sentences.append(_EXPLANATIONS[self.outcome])
+        if self.reason:
+            sentences.append(self.reason)
         has_target = self.target >= 0  # false for NaN
-        if self.outcome in _UNPROVED_ENDINGS and has_target:
+        is_local_minimum = self.converged and not self.success
+        if self.outcome in _UNPROVED_ENDINGS and has_target and not is_local_minimum:
             sentences.append(self._describe_estimate())
         return " ".join(sentences)
 
@@ -120,6 +128,8 @@ class Status:
             return "certified success"
         if self.success:
             return f"probable success ({self.outcome})"
+        if self.converged:
+            return f"local minimum ({self.outcome})"
         return f"no success ({self.outcome})"
 
     def _describe_accuracy(self) -> str:
@@ -131,7 +141,10 @@ class Status:
 
     def _describe_estimate(self) -> str:
         """A sentence on whether a run that has no proof probably met its target."""
-        if self.estimated_gap == math.inf:
-            return "Nothing shows how close it got."
-        met = "met" if self.success else "not met"
-        return f"The target was probably {met}: the estimated gap is {self.estimated_gap:.1g}."
+        verdict = (
+            "The target was probably met" if self.success else "The target was probably not met"
+        )
+        if self.estimated_gap < math.inf:
+            return f"{verdict}: the estimated gap is {self.estimated_gap:.1g}."
+        unknown = "Nothing shows how close it got."
+        return f"{verdict}. {unknown}" if self.outcome == Outcome.BUDGET else unknown

@@ -1,6 +1,7 @@
 """Cuts hold for one convex F. What happens when the problem is something else."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -120,13 +121,16 @@ def test_a_network_trains_with_no_certificate(extra, batch):
     )
     optimizer = UFGM(model.parameters(), prox=prox.Ridge(1e-5))
     accuracies = []
-    with pytest.warns(UFGMWarning) as caught:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         for _ in range(250):
             rows = torch.randint(400, (batch,)) if batch else slice(None)
             optimizer.step(Counted(lambda rows=rows: cross_entropy(model(X[rows]), y[rows])))
             assert optimizer.status.outcome != "certified"
             accuracies.append((model(X).argmax(1) == y).float().mean().item())
     assert len(caught) == len({str(w.message) for w in caught}) <= 2
+    function_changes = batch or isinstance(extra, torch.nn.Dropout)
+    assert bool(caught) == bool(function_changes)  # nonconvexity alone is no cause for a warning
     assert optimizer.status.gap == math.inf
     assert np.median(accuracies[-50:]) > 0.85  # a linear model gets about half
 

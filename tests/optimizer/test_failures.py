@@ -82,7 +82,10 @@ def test_a_non_finite_start_is_an_error_that_can_be_mended():
 def test_a_loss_that_is_finite_only_at_the_start_ends_with_a_warning():
     x = parameter([0.0])
     closure = Counted(lambda: x.sum() + (0 if x.item() == 0 else math.nan))
-    with pytest.warns(UFGMWarning, match="no useful step"):
+    with (
+        pytest.warns(UFGMWarning, match="ended stalled.*not finite"),
+        pytest.warns(UFGMWarning, match="no useful step"),
+    ):
         assert UFGM([x]).minimize(closure).outcome == "stalled"
     assert (x.item(), closure.calls < 260) == (0, True)
 
@@ -100,7 +103,10 @@ def test_an_unbounded_objective_is_reported(mode, dtype):
 def test_a_wrong_gradient_is_reported(mode):
     x = parameter([1.0, 2.0])
     closure = Counted(lambda: (2 * x.square().detach() - x.square()).sum())
-    with pytest.warns(UFGMWarning, match="contradict"):
+    with (
+        pytest.warns(UFGMWarning, match="ended stalled.*gradient is not the derivative"),
+        pytest.warns(UFGMWarning, match="contradict"),
+    ):
         status = UFGM([x], prox=prox.Box(-5, 5), **mode).minimize(closure, 5000)
     assert (status.outcome, status.gap) == ("stalled", math.inf)
 

@@ -10,7 +10,7 @@ import torch
 
 from torch_ufgm import UFGM, Outcome, UFGMWarning, prox
 
-from support.problems import SVM, Counted, classification, parameter, svm_optimum
+from support.problems import SVM, Counted, classification, parameter, said_by, svm_optimum
 
 
 @pytest.mark.parametrize("intercept", [False, True])
@@ -56,7 +56,9 @@ def test_without_a_proof_the_run_stalls_at_the_optimum():
 @pytest.mark.parametrize("op", [prox.Ridge(1.0), prox.L1(1.0), None])
 def test_float32_ends_at_its_precision_limit(op):
     svm = SVM(op, dtype=torch.float32, eps=1e-12)
-    assert svm.minimize(600).outcome == "precision_limit"
+    status, said = said_by(svm.optimizer, svm.loss, 600)
+    assert status.outcome == "precision_limit"
+    assert said == ("" if status.converged else f"UFGM ended precision_limit: {status}")
     assert svm.w.dtype == svm.optimizer.step(svm.closure).dtype == torch.float32
 
 

@@ -8,7 +8,7 @@ from torch_ufgm import UFGM, losses, prox
 from torch_ufgm.datasets import load_libsvm
 from torch_ufgm.linear import LinearSVC, QuantileRegressor
 
-from support.problems import Counted, parameter
+from support.problems import Counted, parameter, said_by
 
 SETS = ["colon-cancer", "duke", "leu", "heart_scale", "a1a", "splice", "australian", "german.numer"]
 
@@ -31,8 +31,9 @@ def test_svm(name, case, dtype, calls, rtol, data, optima):
     X, y = signed(data / name, dtype=dtype)
     w, b = parameter(np.zeros(X.shape[1]), dtype), parameter(0.0, dtype)
     groups = [{"params": [w], "prox": prox.Ridge(1.0)}, {"params": [b] * ("intercept" in case)}]
-    closure = Counted(lambda: losses.hinge(X @ w + b, y, reduction="sum"))
-    status = UFGM(groups, eps=1e-12, rtol=rtol).minimize(closure, calls)
+    optimizer = UFGM(groups, eps=1e-12, rtol=rtol)
+    status, said = said_by(optimizer, lambda: losses.hinge(X @ w + b, y, reduction="sum"), calls)
+    assert said == ("" if status.converged else f"UFGM ended precision_limit: {status}")
     assert status.outcome == "certified" or dtype == torch.float32
     assert status.lower_bound <= optima[case][name] * (1 + 1e-7)
     assert status.objective == pytest.approx(optima[case][name], rel=1.1 * rtol)

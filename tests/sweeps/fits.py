@@ -174,6 +174,7 @@ def untruths(seed):
     slack += 4 * torch.finfo(trial.dtype).eps * abs(optimum)
     noise = torch.finfo(trial.dtype).eps * (abs(optimum) + trial.cancels + abs(trial.offset))
     expected = ("UFGM ended on its budget", "UFGM ended stalled", "The target is large")
+    expected += ("UFGM ended precision_limit",)  # "a false limit" below judges that outcome
     expected += ("The run ended with a constraint missed",) * (status.violation > target / 10)
     expected += ("A constraint is met only to",) * (status.violation > 1e-3)
     found = {

@@ -148,10 +148,16 @@ def _upgrade_version_3(numbers: Section, own: dict[str, Any]) -> None:
 
     Version 3 knows a kink by its position in the closure, and has not tested its reading. Its kinks
     get a signature that no call has. The next step makes the tests, which find the true signatures.
+    A run that had ended keeps its estimated gap, until the next step examines its result.
     """
     run = numbers.get("run")
     if not run:
         return
+    gain_left = numbers["status"].get("estimated_gap", math.inf)
+    run["examination"] = {
+        "finding": "UNCHECKED",
+        "gain_left": gain_left,
+    }
     reading = run.get("reading", {})
     kinks = [
         [name.strip("_"), shape, f"call {position}", 1, entries, True]

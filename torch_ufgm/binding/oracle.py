@@ -59,6 +59,7 @@ class ClosureOracle:
         self.reader = reader
         self.evaluations = 0  # the closure calls so far
         self.limit = math.inf  # the value of ``evaluations`` at which the budget is spent
+        self._reserve = 0  # further calls, which are kept for measuring the noise at the end
         # The machine epsilon of the parameters or of the loss, whichever is coarser.
         self.precision = torch.finfo(layout.params[0].dtype).eps
         self.refusal: Exception | None = None  # why torch rejected the last point, if it did
@@ -90,9 +91,14 @@ class ClosureOracle:
         self._closure = None
         self._tracer = None
 
-    def set_limit(self, limit: float) -> None:
-        """Have calls raise ``OutOfBudget`` once ``evaluations`` has reached ``limit``."""
-        self.limit = limit
+    def set_limit(self, limit: float, reserve: int = 0) -> None:
+        """Refuse any call that would take the count above ``limit``, less a ``reserve``."""
+        self.limit = limit - reserve
+        self._reserve = reserve
+
+    def release_reserve(self) -> None:
+        self.limit += self._reserve
+        self._reserve = 0
 
     def restore_count(self, evaluations: int) -> None:
         self.evaluations = evaluations

@@ -37,8 +37,9 @@ OPTIONS = keys(
 )
 STATUS = keys(
     "iteration evaluations objective lower_bound gap L restarts backtracks outcome "
-    "estimated_gap target violation",
+    "estimated_gap target violation reason",
     feasible="_feasible",
+    measured_minimum="_measured_minimum",
 )
 
 

@@ -17,7 +17,7 @@ import math
 from .lead import Lead
 from .notices import Notice
 from .oracle.assumptions import Misread
-from .oracle.convexity_probes import probe_far_away, seek_better_point
+from .oracle.convexity_probes import probe_at_several_scales, probe_off_plateau, seek_better_point
 from .oracle.point import Point
 from .proof.bound import Proof
 from .tolerances import MINOR
@@ -43,9 +43,10 @@ class Checks:
     def review(self, before: Point) -> None:
         """Compare the calls made since y was ``before`` with the assumptions and the bounds."""
         accuracy = self.lead.report().accuracy
+        suspect = self.evaluator.suspect
         consistent = self.assumptions.review(before, self.iterate.y, self.iterate.target, accuracy)
         if not consistent:
-            self._give_up_an_assumption(before)
+            self._give_up_an_assumption(before, suspect or before)
         findings = self.proof.findings()
         if findings.optimal_value_is_wrong:
             self.context.warn(Notice.WRONG_VALUE)
@@ -65,25 +66,41 @@ class Checks:
         """Whether the proof survives the noise, a search for a better point and a new reading."""
         self._move_clear_of_kinks()
         y = self.iterate.y
-        self.measure_noise()
+        self.assumptions.check_reference()
+        self.allowances.measure_noise(y, self.proof.gap)
         if self.proof.suffices and self.hints.optimal_value is None:
             # A gain below half the target could pass for noise.
             gain = max(self.proof.gap, self.iterate.target / 2)
             step = 1 / self.lead.report().L
             self.iterate.offer(seek_better_point(self.evaluator, y, gain, step))
-            if self.proof.certifier.unpenalised:
-                probe_far_away(self.evaluator, y, self.iterate.scale)
             self.review(y)
         self.measure_kinks()
+        if self.proof.suffices and self.hints.optimal_value is None:
+            self.evaluator.oracle.release_reserve()  # the noise at y is known
+            self.test_convexity()
         oracle = self.evaluator.oracle
         if self.proof.suffices and not oracle.reader.confirm(oracle, self.iterate.y.x):
             raise Misread(self.iterate.y.F)
         return self.proof.suffices
 
-    def measure_noise(self) -> None:
-        """Check that F is unchanged, and measure the noise in its values, before a run ends."""
+    def test_convexity(self, is_flat: bool = False) -> None:
+        """Have the rules show that F is convex, or else look for a contradiction.
+
+        Where the objective ``is_flat`` along some direction, y may lie on a plateau.
+        """
+        y = self.iterate.y
+        start = self.context.anchor
+        self.assumptions.check_domain(y.x)
+        if self.assumptions.convex and not self.assumptions.show_convexity(y):
+            probe_at_several_scales(self.evaluator, y, start, self.iterate.scale)
+            if is_flat:
+                probe_off_plateau(self.evaluator, y, start)
+        self.review(y)
+
+    def measure_before_ending(self) -> None:
+        """Check that F is unchanged, and measure the noise in its values if a gap rests on them."""
         self.assumptions.check_reference()
-        if self.assumptions.convex:
+        if self.proof.gap < math.inf:
             self.allowances.measure_noise(self.iterate.y, self.proof.gap)
 
     def measure_kinks(self) -> float:
@@ -123,20 +140,20 @@ class Checks:
             return
         self.proof.withdraw()
         if self.hints.radius is None or self.evaluator.multipliers.terms:
-            self._give_up_an_assumption(y)
+            self._give_up_an_assumption(y, y)
         else:
             self.context.warn(Notice.WRONG_RADIUS)
             self.hints.drop_radius()
 
-    def _give_up_an_assumption(self, before: Point) -> None:
-        """Give up the strongest assumption in use, and go on without the cuts."""
+    def _give_up_an_assumption(self, before: Point, suspect: Point) -> None:
+        """Give up the strongest assumption, which these points' calls contradict."""
         if self.assumptions.convex:
             if self.evaluator.multipliers.terms:
                 self._give_up_multipliers()
             elif self.evaluator.oracle.reader.found:
                 raise Misread(before.F)
             else:
-                self.assumptions.refute()
+                self.assumptions.refute(before, suspect)
         has_exact_tangent = before.smoothed_F == before.F
         self.lead.drop_cuts(before if has_exact_tangent else self.iterate.y)
 

@@ -18,6 +18,7 @@ from .context import Context
 from .iterate import Iterate
 from .notices import UNBOUNDED
 from .oracle.convexity_probes import probe_prox_path
+from .oracle.evaluator import ROUGHEST
 from .oracle.point import Point
 from .saved import Record, Saved
 from .steps.base import Reason, Report, Step, StepResult, Task, Workspace
@@ -107,6 +108,16 @@ class Lead(Saved):
     def resume_at(self, y: Point) -> None:
         """Go on from a point that may be slightly worse than the iterate."""
         self.paper.resume_at(y)
+
+    def move_to(self, y: Point, is_smooth: bool) -> None:
+        """Go on from a better point that no kind of step has found, where F is smooth or not."""
+        self._hand_to(self.paper)
+        self.paper.resume_at(y)
+        if is_smooth:
+            self._follow(Reason.START)
+        else:
+            self.evaluator.reset_roughness(ROUGHEST)
+            self.paper.open(None)
 
     def resume_reweighted(self, y: Point) -> None:
         """Go on from y, with new penalty weights for the constraints."""

@@ -58,16 +58,15 @@ class Notice(Enum):
         "see full_batch_closure. If they were left over, call zero_grad."
     )
     SKIPPED = "A batch's loss or gradient was not finite, so its step was skipped."
-    NOT_CONVEX = (
-        "The closure's gradients contradict its values: the loss is not convex, its gradient "
-        "is wrong (clipped, scaled or detached), or its arithmetic is noisy (autocast, TF32). "
-        "The run goes on as a descent method, with no certificate and no guarantee."
+    WRONG_GRADIENT = (
+        "The closure's gradients contradict its values, even over a short move: the gradient is "
+        "wrong (clipped, scaled or detached), or the arithmetic is noisy (autocast, TF32). To "
+        "scale the gradient, scale the loss before backward. The run goes on as a descent method, "
+        "with no certificate and no guarantee."
     )
     CONSTRAINT_NOT_CONVEX = (
-        "The closure's gradients contradict its values: the loss or a constraint is not convex "
-        "(at_most needs a convex value, at_least a concave one and equal an affine one), or the "
-        "gradient is wrong. Beside a constraint, scale the loss before backward, not the gradient "
-        "after it. The run goes on locally, with no certificate and no guarantee."
+        "A constraint is not convex: at_most needs a convex value, at_least a concave one and "
+        "equal an affine one. The run goes on locally, with no certificate and no guarantee."
     )
     CURVED_EQUALITY = (
         "The value of an equality constraint is not affine, so the problem is not convex. The run "

@@ -34,7 +34,11 @@ def polish(run: Run) -> None:
     y = run.y
     target = run.iterate.target
     certified = outcome is Outcome.CERTIFIED
-    spare = target - run.proof.gap if certified else target
+    spare = target
+    if certified:
+        spare -= run.proof.gap
+    elif run.ending.has_measured_minimum:
+        spare -= run.ending.gain_left()
     point = _first_acceptable_step(run, most_rise=RISE_SHARE * spare)
     if point:
         run.lead.resume_at(point)

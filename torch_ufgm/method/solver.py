@@ -17,6 +17,7 @@ from torch import Tensor
 from ..status import Outcome, Status
 from .constraints.units import measure_units
 from .context import Context
+from .ending.reasons import STOCHASTIC
 from .notices import NO_CONSTRAINTS_ON_BATCHES, Notice
 from .oracle.assumptions import Changed, Misread, Reweighted
 from .oracle.noise import NOISE_CALLS
@@ -75,7 +76,8 @@ class Solver:
             outcome=tally.outcome,
         )
         if self.sampler:
-            return replace(counts, objective=self.sampler.rule.objective())
+            reason = STOCHASTIC if tally.outcome is Outcome.BUDGET else ""
+            return replace(counts, objective=self.sampler.rule.objective(), reason=reason)
         run = self.run
         if not run:
             return counts
@@ -89,6 +91,8 @@ class Solver:
             target=run.iterate.target,
             _feasible=run.iterate.feasible,
             violation=run.y.terms.violation,
+            reason=run.ending.reason(),
+            _measured_minimum=run.ending.has_measured_minimum,
         )
 
     def multipliers(self) -> list[Tensor]:
@@ -275,15 +279,14 @@ class Solver:
             if self.assumptions.repeats(x):
                 self.begin(x)
 
-    def calls_to_close(self, budget: int) -> int:
-        """How many of a budget's calls to keep back for ``close``."""
-        share = budget // CLOSING_SHARE
-        calls = 0
-        if not self.evaluator.space.quadratic:
-            calls += min(TRIES, share)
-        if self.run and self.run.proof.gap < math.inf:
-            calls += min(NOISE_CALLS, share)
-        return calls
+    def calls_to_polish(self, budget: int) -> int:
+        """How many of a budget's calls to keep back for the prox step in ``close``."""
+        return 0 if self.evaluator.space.quadratic else min(TRIES, budget // CLOSING_SHARE)
+
+    def calls_to_measure_noise(self, budget: int) -> int:
+        """How many of a budget's calls to keep back for the noise in ``close``."""
+        has_gap = self.run and self.run.proof.gap < math.inf
+        return min(NOISE_CALLS, budget // CLOSING_SHARE) if has_gap else 0
 
     def close(self) -> None:
         """End a ``minimize``: take a last prox step, and measure the noise if the budget ended it.

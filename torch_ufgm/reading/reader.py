@@ -186,6 +186,15 @@ class Reader:
             return False
         return True
 
+    def shows_convexity(self, oracle: Oracle, y: Tensor) -> bool:
+        """Whether the rules show that the loss is convex, by a reading that has been tested.
+
+        A reading in which nothing was found has not been tested, so that is done here, around y.
+        """
+        if self._findings.support is not Support.CONVEX or self.untested:
+            return False
+        return self.found or bool(attempt(self._verifier(oracle).shows_convexity, y))
+
     def _verifier(self, oracle: Oracle) -> Verifier:
         return Verifier(oracle, self.parameters, self.given, self.names_kinks)
 

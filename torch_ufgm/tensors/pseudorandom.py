@@ -49,3 +49,9 @@ def _hash_indices(like: Tensor, first_index: int) -> Tensor:
     hashed = index * index * FIRST_MULTIPLIER % MODULUS
     hashed = hashed * SECOND_MULTIPLIER % MODULUS
     return hashed.reshape(like.shape)
+
+
+def scattered_off_zero(like: Tensor, seed: int) -> Tensor:
+    """Like ``scattered``, with sizes from 0.5 to 1.4, so that no entry is left out of a probe."""
+    values = scattered(like, seed)
+    return (values + values.sign()) / 2

@@ -151,7 +151,8 @@ def test_a_free_entry_with_a_tiny_feature_is_not_taken_for_level():
 def test_coarsely_rounded_values_end_at_the_precision_limit(quantum):
     svm, big = SVM(), quantum * 2**52
     status, said = said_by(svm.optimizer, lambda: svm.loss() + big - big)
-    assert (status.outcome, said) == ("precision_limit", "")
+    assert status.outcome == "precision_limit"
+    assert said == ("" if status.converged else f"UFGM ended precision_limit: {status}")
     assert 0 < (svm.loss() + svm.w.square().sum() / 2).item() - svm_optimum()[0] + 1e-9 < status.gap
 
 
@@ -225,8 +226,10 @@ def test_long_steps_from_the_optimum_out_of_a_domain_are_no_cause_for_alarm(seed
     def loss(P):
         return (S * P).sum() - 2 * torch.linalg.cholesky((P + P.T) / 2).diag().log().sum()
 
-    _, said = said_by(UFGM([P]), lambda: loss(P))
-    assert loss(P.double()) < 6 + S.double().logdet() + 1e-3 and not said
+    status, said = said_by(UFGM([P]), lambda: loss(P))
+    assert loss(P.double()) < 6 + S.double().logdet() + 1e-3
+    # The target is below float32's rounding, which is all that a warning may say.
+    assert said == ("" if status.converged else f"UFGM ended precision_limit: {status}")
 
 
 @pytest.mark.parametrize("largest", [torch.amax, nonsmooth.max])

@@ -295,4 +295,5 @@ def test_a_network_with_named_kinks_is_called_nonconvex():
     status, said = said_by(
         optimizer, lambda: losses.hinge(second(nonsmooth.relu(first(X)))[:, 0], y), 500
     )
-    assert "not convex" in said and status.gap == np.inf and status.objective < 0.3
+    assert status.gap == status.estimated_gap == np.inf and status.objective < 0.3
+    assert "not convex" in status.reason and "gradient" not in said

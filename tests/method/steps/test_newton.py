@@ -159,9 +159,8 @@ def test_a_curve_fit_is_not_certified_at_a_local_minimum():
     status, said = said_by(
         UFGM([frequency]), lambda: ((frequency * t).sin() - (4 * t).sin()).square().sum()
     )
-    assert (
-        status.outcome != "certified" and "not convex" in said and "probably met" not in str(status)
-    )
+    assert status.outcome != "certified" and "probably met" not in str(status)
+    assert "not convex" in status.reason and not status.success and not said
 
 
 def test_a_flat_direction_does_not_carry_the_model_away():

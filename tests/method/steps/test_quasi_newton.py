@@ -150,7 +150,8 @@ def test_an_svm_on_unscaled_float32_features_ends_by_itself():
     optimizer = UFGM(
         [{"params": [linear.weight], "prox": prox.Ridge(1.0)}, {"params": [linear.bias]}]
     )
-    status = optimizer.minimize(Counted(lambda: (1 - y * linear(X)[:, 0]).relu().sum()), 1500)
+    status, said = said_by(optimizer, lambda: (1 - y * linear(X)[:, 0]).relu().sum(), 1500)
+    assert said == ("" if status.converged else f"UFGM ended precision_limit: {status}")
     assert status.objective == pytest.approx(optimum, rel=1e-4)
 
 
@@ -158,7 +159,7 @@ def test_rosenbrocks_valley():
     x = parameter([-1.2, 1.0])
     status, said = said_by(UFGM([x]), lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, 200)
     assert (status.outcome, status.gap) == ("stalled", np.inf)
-    assert status.objective < 1e-6 and "not convex" in said
+    assert status.objective < 1e-6 and "not convex" in status.reason and not said
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -5,7 +5,8 @@ If the gains went on shrinking geometrically, all later ones would add up to
 
     last gain · q / (1 − q),
 
-as in Aitken's extrapolation. The result is a guess, and proves nothing.
+as in Aitken's extrapolation. The result is a guess for a progress display, and no verdict rests on
+it.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ WINDOWS = (1 / 6, 1 / 3)
 SAFETY = 2
 
 # The estimate is at most this many times the last gain. Raising it makes it more cautious where the
-# gains do not shrink; at 16, that of a stalled run could reach the target.
+# gains do not shrink.
 MOST_GAINS_LEFT = 9
 
 # Entries of the history are further apart than the run's calls divided by this. Raising it keeps

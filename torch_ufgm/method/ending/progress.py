@@ -5,7 +5,7 @@ or a marked fall of the proved gap. Time is counted in closure calls. A run has 
 
     calls since the last gain > patience(calls up to that gain).
 
-The rule is a heuristic. ``docs/method.md`` tabulates the patience under "Giving up".
+The rule is a heuristic, so it only says when to examine y, and never that y is good.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import math
 
 from ..saved import Record, Saved, keys, restore_attributes, values_by_key
 from ..tolerances import MINOR
-from .history import MOST_GAINS_LEFT, History
+from .history import History
 
 # The proved gap must fall below this share of its value at the last gain to count as another.
 # Raising it lets a slowly improving bound keep a run going.
@@ -66,7 +66,7 @@ class Progress(Saved):
 
     SECTION = "progress"
     KEYS = keys(
-        "objective gap retried_at",
+        "objective gap retried_at rests_until",
         marked="gained_at",
         aim="accuracy",
         promised="predicted",
@@ -83,6 +83,7 @@ class Progress(Saved):
         self.predicted = math.inf  # a step's predicted decrease, when that last fell markedly
         self.retried_at = 0  # the count of calls at the last fresh start, or 0 if there was none
         self.objective_at_retry = math.inf
+        self.rests_until = 0.0  # before this count of calls, only a stall leads to an examination
 
     def note(
         self, calls: int, objective: float, gap: float, accuracy: float, target: float, noise: float
@@ -122,9 +123,17 @@ class Progress(Saved):
         self.objective_at_retry = self.objective
         self.retried_at = calls
 
-    def discard_accuracy(self) -> None:
-        """The accuracy that the steps worked at says nothing about the gap."""
-        self.accuracy = math.inf
+    def note_examination(self, calls_before: int, calls: int, has_gained: bool) -> None:
+        """The run goes on after an examination, for at least as many calls as that took.
+
+        If it has gained nothing, another would do no better until the run has stalled.
+        """
+        if has_gained:
+            self.gained_at = calls
+            self.rests_until = calls + (calls - calls_before)
+        else:
+            self.exclude_calls(calls - calls_before)
+            self.rests_until = math.inf
 
     def retry_was_in_vain(self, target: float) -> bool:
         """Whether there was a fresh start, and it has gained no more than the target."""
@@ -144,12 +153,9 @@ class Progress(Saved):
             wait *= COARSE_ACCURACY_FACTOR
         return calls - self.gained_at > wait
 
-    def estimate(self, calls: int, objective: float, stalled: bool) -> float:
+    def estimate(self, calls: int, objective: float) -> float:
         """A guess at the gap: the extrapolated gains, but at least the steps' accuracy."""
-        left = self.history.gain_left(calls, objective)
-        if stalled:  # a window may reach back past the last gain, into a fast descent
-            left = min(left, MOST_GAINS_LEFT * (self.objective - objective))
-        return max(self.accuracy, left)
+        return max(self.accuracy, self.history.gain_left(calls, objective))
 
     def save(self, record: Record) -> None:
         super().save(record)

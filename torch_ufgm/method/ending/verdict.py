@@ -1,11 +1,12 @@
 """Decides after each iteration whether the run has ended, and with which outcome.
 
 - ``CERTIFIED``: the proved gap is within the target, and the proof survives its checks.
-- ``RUNNING``: the run has gained lately, or a fresh start or a last resort is being tried.
-- ``PRECISION_LIMIT``: it has given up, and rounding explains why.
-- ``STALLED``: it has given up for any other reason.
+- ``RUNNING``: the run has gained lately, or the examination has found a better point.
+- ``PRECISION_LIMIT``: it has ended with no proof, and rounding explains why.
+- ``STALLED``: it has ended with no proof for any other reason.
 
-``progress.py`` times the gains. ``docs/method.md`` gives the rules under "Giving up".
+``progress.py`` says when it is time to examine y. Only ``examination.py`` can show that a run with
+no proof has converged.
 """
 
 from __future__ import annotations
@@ -21,40 +22,27 @@ from ..lead import Lead
 from ..notices import Notice
 from ..proof.bound import Proof
 from ..saved import Record, Saved, keys
-from ..steps.base import Report
+from ..steps.base import Report, Tangent
 from ..tolerances import IN_NOISE, MINOR
+from . import reasons
+from .evidence import NO_EVIDENCE, Evidence, Finding
+from .examination import Examination
 from .progress import Progress, patience
 from .scale_warnings import warn_of_coarse_violation, warn_of_large_eps
-
-# The loss's domain counts as blocking the steps if, before a fresh start, over this share of recent
-# trials were close by and not finite. Raising it makes that warning rarer.
-BLOCKED_SHARE = 0.2
-
-# The domain also counts as blocking them if that share is over this at the end of the run.
-# Raising it makes the warning rarer.
-BLOCKED_SHARE_AT_END = 2 * BLOCKED_SHARE
-
-# A run whose model is solved ends at once, unless its gradient could gain this many targets over a
-# move as long as x. Raising it trusts a solved model on a steeper slope.
-SETTLED_SLOPE_TARGETS = 64
-
-# A smooth run that gives up has no estimate of its gap if its gradient could gain this many targets
-# over such a move. Raising it gives estimates on steeper slopes, where they may be far too low.
-STEEP_SLOPE_TARGETS = SETTLED_SLOPE_TARGETS**2
 
 # While the memory is crowded, the estimated gap of a running run is at least this many times the
 # accuracy that it works for. Raising it only makes that estimate larger.
 CROWDED_GOALS = 2
 
 # The outcomes of a run that has ended with neither a proof nor a verdict on its constraints.
-GIVEN_UP = (Outcome.STALLED, Outcome.PRECISION_LIMIT)
+UNPROVED = (Outcome.STALLED, Outcome.PRECISION_LIMIT)
 
 
 class Ending(Saved):
-    """Gives a run's outcome, and the estimated gap and the multipliers that go with it."""
+    """Gives a run's outcome, and the reason, estimated gap and multipliers that go with it."""
 
     SECTION = "ending"
-    KEYS = keys("cold blocked")
+    KEYS = keys("cold")
 
     def __init__(self, lead: Lead, proof: Proof, checks: Checks, cold: bool) -> None:
         self.lead = lead
@@ -66,35 +54,79 @@ class Ending(Saved):
         self.assumptions = lead.assumptions
         self.progress = Progress(self.evaluator.calls, self.iterate.y.objective)
         self.cold = cold  # this is the first run. A later one may well start at its answer
-        self.blocked = False  # the run was short of finite trials when it last started afresh
-        self.duals_before_retry: Tensor | None = None  # the multipliers at that moment
+        self.evidence = NO_EVIDENCE  # from the last iteration, or on which the run has ended
+        self.duals_before_retry: Tensor | None = None  # the multipliers at the last fresh start
 
     def decide(self, so_far: Outcome, last_resort: Callable[[], bool]) -> Outcome:
         """The outcome after an iteration that began with the outcome ``so_far``.
 
         ``last_resort`` is tried before giving up, and returns whether it has changed anything.
         """
-        calls = self.evaluator.calls
         if self.proof.suffices:
             if so_far is Outcome.CERTIFIED:
                 return so_far
             if self.checks.certificate_survives():
-                self._warn_of_large_eps(self.estimated_gap())
+                self._warn_of_large_eps(self._extrapolated_gap())
                 warn_of_coarse_violation(self.context, self.iterate)
                 return Outcome.CERTIFIED
-        if self._goes_on(calls):
-            return Outcome.RUNNING
-        if so_far in GIVEN_UP:
+        if so_far in UNPROVED and self._evidence_stands():
             return so_far
-        if last_resort():
+        is_descending = self.evidence.finding is Finding.DESCENT and self.iterate.feasible
+        self.evidence = NO_EVIDENCE
+        report = self.lead.report()
+        self._note_progress(report)
+        if is_descending or self._has_arrived(report):
+            return self._examine(is_final=not report.smooth)
+        if self._is_due_to_start_afresh(report):
+            return self._examine_or_start_afresh()
+        if not self._has_stalled(report) or last_resort():
             return Outcome.RUNNING
-        return self._give_up()
+        return self._examine(is_final=True)
+
+    @property
+    def has_measured_minimum(self) -> bool:
+        """Whether the run has ended on the evidence that no nearby point is markedly better."""
+        has_ended = self.context.tally.outcome in UNPROVED
+        return has_ended and self.evidence.is_minimum and self.gain_left() <= self.iterate.target
+
+    def gain_left(self) -> float:
+        """The most by which a nearby point is below y, as measured when the run ended."""
+        return self.evidence.gain_left_at(self.iterate.y.objective)
 
     def estimated_gap(self) -> float:
-        """A guess at how far the objective at y is above the optimal value."""
-        if not self.assumptions.convex:  # the gains say nothing of minima elsewhere
+        """How far y is likely to be above the optimal value. It is a guess until the run ends."""
+        if not self.assumptions.convex:  # nothing is known of minima elsewhere
             return math.inf
-        return self._estimate(stalled=self.context.tally.outcome in GIVEN_UP)
+        outcome = self.context.tally.outcome
+        if outcome is Outcome.BUDGET:  # slow gains may be the very reason that the calls ran out
+            return self.proof.gap
+        if outcome in UNPROVED:
+            return min(self.gain_left(), self.proof.gap)
+        return self._extrapolated_gap()
+
+    def reason(self) -> str:
+        """What is known of the result, and what to do if that is too little."""
+        outcome = self.context.tally.outcome
+        if outcome is Outcome.RUNNING:
+            return ""
+        if outcome is Outcome.CERTIFIED:
+            return reasons.SHOWN if self.assumptions.convexity_is_shown else reasons.ASSUMED
+        if outcome is Outcome.INFEASIBLE:
+            return reasons.INFEASIBLE
+        space = self.evaluator.space
+        if outcome is Outcome.BUDGET:
+            return reasons.with_advice(reasons.OUT_OF_CALLS, self.assumptions.convex, space)
+        if not self.iterate.feasible:
+            return reasons.VIOLATED
+        if not self.has_measured_minimum:
+            failure = reasons.of_failure(self.evidence)
+            return reasons.with_advice(failure, self.assumptions.convex, space)
+        return reasons.of_minimum(
+            self.evidence,
+            is_convex=self.assumptions.convex,
+            has_bound=self.proof.gap < math.inf,
+            has_value=not math.isnan(self.iterate.y.psi),
+        )
 
     def duals(self) -> Tensor | None:
         """The constraints' multipliers: a certificate's, the leader's own, or its last mix's."""
@@ -109,108 +141,144 @@ class Ending(Saved):
         mixed = memory.mixed_duals(memory.weights) if memory else None
         return self.iterate.y.duals if mixed is None else mixed
 
-    def _estimate(self, stalled: bool) -> float:
-        guess = self.progress.estimate(self.evaluator.calls, self.iterate.y.objective, stalled)
+    def _extrapolated_gap(self) -> float:
+        guess = self.progress.estimate(self.evaluator.calls, self.iterate.y.objective)
         memory = self.evaluator.memory
-        if stalled:
-            if self.lead.report().settled:  # a solved model leaves no gains to extrapolate
-                guess = min(guess, self.progress.accuracy)
-        elif memory and memory.crowded:
-            # Crowded cuts can level off far from the optimum, which only a fresh start would show.
+        if memory and memory.crowded:  # crowded cuts can level off far from the optimum
             guess = max(guess, CROWDED_GOALS * self.iterate.goal)
         return min(max(guess, self.iterate.error), self.proof.gap)
 
-    def _goes_on(self, calls: int) -> bool:
-        """Note the iteration's gain, and start afresh if that is due. Returns whether to go on."""
-        report = self.lead.report()
-        progress = self.progress
-        goal = self.iterate.goal
-        gap = self.proof.gap
-        noise = self.iterate.error
-        has_bound = gap < math.inf
-        provable = self.assumptions.convex and (self.proof.certifier.possible or has_bound)
-        progress.note(calls, self.iterate.y.objective, gap, report.accuracy, goal, noise)
-        if report.tangent and (provable or not report.smooth):
-            progress.note_prediction(calls, max(report.accuracy, self.iterate.least_eps))
-        if report.busy:
-            progress.restart_wait(calls)
-            return True
-        if report.stuck or self._has_arrived(report, provable, goal):
+    def _evidence_stands(self) -> bool:
+        """Whether y has been examined, and has gained nothing that matters since."""
+        if self.evidence.finding is Finding.UNCHECKED:
             return False
-        calls_to_gain = progress.gained_at - progress.history.begun
-        wait = patience(calls_to_gain, report.smooth, provable, has_bound)
-        if self.lead.can_retry and progress.wants_retry(calls, wait, goal):
-            self._retry(calls)
-            return True
-        accuracy = progress.accuracy if report.smooth else report.accuracy
-        return not progress.has_stalled(calls, wait, accuracy, goal, noise)
+        has_gained = self.evidence.objective - self.iterate.y.objective > self._resolved_goal
+        return not has_gained
 
-    def _has_arrived(self, report: Report, provable: bool, goal: float) -> bool:
-        """Whether the gradient is so small that waiting could bring neither a gain nor a proof."""
+    @property
+    def _resolved_goal(self) -> float:
+        """The least gain that matters, and that the values can show."""
+        return max(self.iterate.goal, 2 * self.iterate.error)
+
+    @property
+    def _is_provable(self) -> bool:
+        has_bound = self.proof.gap < math.inf
+        return self.assumptions.convex and (self.proof.certifier.possible or has_bound)
+
+    def _note_progress(self, report: Report) -> None:
+        calls = self.evaluator.calls
         iterate = self.iterate
+        self.progress.note(
+            calls, iterate.y.objective, self.proof.gap, report.accuracy, iterate.goal, iterate.error
+        )
+        if report.tangent and (self._is_provable or not report.smooth):
+            self.progress.note_prediction(calls, max(report.accuracy, iterate.least_eps))
+        if report.busy:
+            self.progress.restart_wait(calls)
+
+    def _patience(self, report: Report) -> float:
+        calls_to_gain = self.progress.gained_at - self.progress.history.begun
+        has_bound = self.proof.gap < math.inf
+        return patience(calls_to_gain, report.smooth, self._is_provable, has_bound)
+
+    def _is_due_to_start_afresh(self, report: Report) -> bool:
+        if report.stuck or not self.lead.can_retry:
+            return False
+        wait = self._patience(report)
+        return self.progress.wants_retry(self.evaluator.calls, wait, self.iterate.goal)
+
+    def _has_stalled(self, report: Report) -> bool:
+        iterate = self.iterate
+        accuracy = self.progress.accuracy if report.smooth else report.accuracy
+        wait = self._patience(report)
+        calls = self.evaluator.calls
+        return report.stuck or self.progress.has_stalled(
+            calls, wait, accuracy, iterate.goal, iterate.error
+        )
+
+    def _has_arrived(self, report: Report) -> bool:
+        """Whether the leader expects no more gain, and waiting would bring no proof either."""
+        iterate = self.iterate
+        if report.busy or report.stuck:
+            return False
         # Where there is a bound, other kinds of step may yet sharpen it.
         is_solved = report.settled and not IN_NOISE * iterate.error < self.proof.gap < math.inf
-        is_accurate = not provable and report.accuracy <= MINOR * goal
-        if not (is_solved or is_accurate):
+        is_accurate = not self._is_provable and report.accuracy <= MINOR * iterate.goal
+        if not (report.tangent and iterate.feasible and (is_solved or is_accurate)):
             return False
-        if not (report.tangent and iterate.feasible and self.assumptions.convex):
-            return False
-        is_as_good_as_y = abs(report.point.objective - iterate.y.objective) <= iterate.target
-        targets = SETTLED_SLOPE_TARGETS if report.settled else 1
-        return is_as_good_as_y and not self._is_on_a_slope(targets)
+        is_worse_than_y = abs(report.point.objective - iterate.y.objective) > iterate.target
+        return not is_worse_than_y and self.evaluator.calls >= self.progress.rests_until
 
-    def _is_on_a_slope(self, targets: float) -> bool:
-        """Whether the gradient leaves room for a gain of so many targets, within x's length."""
-        point = self.lead.report().point
-        (x_length,) = self.evaluator.lengths(point.x)
-        distance = max(x_length, self.iterate.scale)
-        slope = self.evaluator.gradient_length(point, distance / (point.gradient_norm or 1.0))
-        return slope * distance > targets * max(self.iterate.goal, self.iterate.error)
-
-    def _retry(self, calls: int) -> None:
-        """Before giving up, try what a user's ``warm_restart`` would."""
+    def _examine_or_start_afresh(self) -> Outcome:
+        """A fresh start brings new cuts. Only a proof, a constraint or a kink needs those."""
+        if self.iterate.feasible and not self._is_provable:
+            outcome = self._examine(is_final=False)
+            if self.evidence.finding is not Finding.UNCHECKED or self.proof.suffices:
+                return outcome
         self.duals_before_retry = self.duals()
-        self.blocked = self.evaluator.failures > BLOCKED_SHARE
         self.lead.retry(max(self.iterate.goal, IN_NOISE * self.iterate.error))
-        self.progress.note_retry(calls)
+        self.progress.note_retry(self.evaluator.calls)
+        return Outcome.RUNNING
 
-    def _give_up(self) -> Outcome:
-        """Measure the noise, give the warnings that apply, and return the outcome."""
-        iterate = self.iterate
-        self.checks.measure_noise()
+    def _examine(self, is_final: bool) -> Outcome:
+        """Look for a better point, and end the run if there is none.
+
+        The examination ``is_final`` if further steps are not expected to help it.
+        """
+        calls_before = self.evaluator.calls
+        self.checks.measure_before_ending()
         rounding_nearby = self.checks.measure_kinks()
         if self.proof.suffices:  # the noise is less than was set aside for it
             return Outcome.RUNNING
-        resolution = max(IN_NOISE * iterate.error, rounding_nearby)
-        if self._is_blocked(negligible=max(resolution, iterate.target)):
-            self.context.warn(Notice.BLOCKED)
-            self.progress.discard_accuracy()  # short steps told nothing about the gap
-        elif self.lead.report().smooth and self._is_on_a_slope(STEEP_SLOPE_TARGETS):
-            self.progress.discard_accuracy()  # the slope may go on for a long way
-        estimate = self._estimate(stalled=True)
-        self._warn_of_large_eps(estimate)
-        if iterate.feasible:
-            warn_of_coarse_violation(self.context, iterate)
-        else:
-            self.context.warn(Notice.VIOLATED)
-        if self._is_limited_by_rounding(estimate, resolution):
+        examination = Examination(self.lead, self.checks)
+        evidence = (
+            examination.run(is_final) if self.iterate.feasible else Evidence(Finding.VIOLATED)
+        )
+        if examination.tangent and examination.uneven_units and self._proves(examination.tangent):
+            return Outcome.RUNNING  # the next iteration checks the certificate
+        self.evidence = evidence._replace(objective=self.iterate.y.objective)
+        if not evidence.ends_the_run:
+            has_gained = evidence.finding is not Finding.UNCHECKED
+            self.progress.note_examination(calls_before, self.evaluator.calls, has_gained)
+            return Outcome.RUNNING
+        self._warn_of_ending()
+        if self._is_limited_by_rounding(rounding_nearby):
             return Outcome.PRECISION_LIMIT
         return Outcome.STALLED
 
-    def _is_blocked(self, negligible: float) -> bool:
-        """Whether the line search fails although more than ``negligible`` may be left to gain."""
+    def _proves(self, tangent: Tangent) -> bool:
+        """Try for a proof in the entries' own units, which the steps may not have found."""
+        if math.isnan(tangent.point.psi):
+            return False
         y = self.iterate.y
-        trials_fail = self.blocked or self.evaluator.failures > BLOCKED_SHARE_AT_END
-        psi_size = abs(y.reported - y.loss)
-        possible_gain = min(self.proof.gap, y.gradient_norm * self.iterate.scale + psi_size)
-        return (self.lead.report().stuck or trials_fail) and possible_gain > negligible
+        report = self.lead.report()
+        self.proof.improve(report._replace(tangent=tangent, accuracy=self.iterate.least_eps))
+        self.checks.review(y)
+        return self.proof.suffices
 
-    def _is_limited_by_rounding(self, estimate: float, resolution: float) -> bool:
-        """Whether the target, and the gap's ``estimate``, are too small for F's values to show."""
+    def _warn_of_ending(self) -> None:
+        """Give the warnings that a loop of steps would otherwise never see."""
+        finding = self.evidence.finding
+        if finding is Finding.BLOCKED:
+            self.context.warn(Notice.BLOCKED)
+        if finding is Finding.WRONG_GRADIENT:
+            self.assumptions.distrust_gradient()
+        self._warn_of_large_eps(max(self.gain_left(), self.iterate.error))
+        if finding is Finding.VIOLATED:
+            self.context.warn(Notice.VIOLATED)
+        else:
+            warn_of_coarse_violation(self.context, self.iterate)
+
+    def _is_limited_by_rounding(self, rounding_nearby: float) -> bool:
+        """Whether the target is too small for F's values to show, and nothing else is at fault."""
+        if self.evidence.finding is Finding.ROUNDING:
+            return True
         iterate = self.iterate
+        resolution = max(IN_NOISE * iterate.error, rounding_nearby)
         cannot_reach = iterate.goal < 2 * iterate.error
         cannot_prove = iterate.target < self.proof.gap < math.inf and iterate.target < resolution
-        return (cannot_reach or cannot_prove) and estimate <= resolution
+        is_close = self.evidence.is_minimum or self._extrapolated_gap() <= resolution
+        return (cannot_reach or cannot_prove) and is_close
 
     def _warn_of_large_eps(self, estimate: float) -> None:
         if self.cold:
@@ -219,10 +287,12 @@ class Ending(Saved):
     def save(self, record: Record) -> None:
         super().save(record)
         self.progress.save(record)
+        record.numbers["examination"] = self.evidence.numbers()
         if self.duals_before_retry is not None:
             record.own["duals before the retry"] = self.duals_before_retry
 
     def load(self, record: Record) -> None:
         super().load(record)
         self.progress.load(record)
+        self.evidence = Evidence.restored(record.numbers["examination"])
         self.duals_before_retry = record.own.get("duals before the retry")

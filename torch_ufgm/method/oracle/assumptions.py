@@ -23,7 +23,9 @@ from ..notices import Notice
 from ..saved import Record, Saved, keys
 from ..tolerances import IN_NOISE, MINOR
 from .allowances import Allowances
+from .convexity_probes import penalty_is_convex_between
 from .evaluator import Evaluator
+from .gradient_check import Fit, fit_of_gradient
 from .point import Point
 
 # A mean of feasible points may be off a user's set by √(machine epsilon) times its length, plus the
@@ -55,7 +57,10 @@ class Assumptions(Saved):
 
     SECTION = "accuracy"
     KEYS = keys(
-        witness_F="reference_loss", witness_level="reference_checksum", witnessed="reference_moved"
+        "convexity_is_shown",
+        witness_F="reference_loss",
+        witness_level="reference_checksum",
+        witnessed="reference_moved",
     )
     BELIEFS = keys("convex convex_domain", wary="checks_due")  # these outlast a run
 
@@ -66,6 +71,7 @@ class Assumptions(Saved):
         self.allowances = allowances
         self.warn = warn
         self.convex = True  # nothing has shown otherwise
+        self.convexity_is_shown = False  # by the rules, for this run's F
         self.convex_domain = True  # averages of feasible points have been feasible
         self.checks_due = 0  # steps that must still check F before they begin
         self.has_user_operators = not all(block.trusted for block in self.space.blocks)
@@ -82,6 +88,7 @@ class Assumptions(Saved):
         """Start a run at y, which becomes the reference point."""
         self._set_reference(y)
         self.reference_moved = False
+        self.convexity_is_shown = False
 
     def _set_reference(self, y: Point) -> None:
         self.reference = y.x
@@ -162,14 +169,31 @@ class Assumptions(Saved):
         if not self.reference_moved and self.evaluator.suspect:  # at zero, all batches may agree
             self.check_unchanged(self.evaluator.suspect)
 
-    def refute(self) -> None:
-        """The closure's values and gradients contradict each other, and noise is not why."""
-        if self.evaluator.clamped:
+    def show_convexity(self, y: Point) -> bool:
+        """Whether the rules of convex programming show convexity, by a reading that holds at y."""
+        if not (self.convexity_is_shown or self.has_user_operators):
+            oracle = self.evaluator.oracle
+            self.convexity_is_shown = oracle.reader.shows_convexity(oracle, y.x)
+        return self.convexity_is_shown
+
+    def refute(self, before: Point, suspect: Point) -> None:
+        """Give up convexity, which the calls at these two points contradict beyond their noise.
+
+        A nonconvex loss is normal. Any other cause is likely to be a mistake, and gets a warning.
+        """
+        evaluator = self.evaluator
+        if evaluator.clamped:
             self.give_up_convexity(Notice.CLAMPED)
-        elif self.evaluator.constrained:
+        elif any(fit_of_gradient(evaluator, point) is not Fit.RIGHT for point in (suspect, before)):
+            self.distrust_gradient()
+        elif evaluator.constrained and not penalty_is_convex_between(evaluator, before, suspect):
             self.give_up_convexity(Notice.CONSTRAINT_NOT_CONVEX)
-        else:
-            self.give_up_convexity(Notice.NOT_CONVEX)
+        self.convex = False
+        evaluator.dismiss_contradiction()
+
+    def distrust_gradient(self) -> None:
+        """The closure's gradient does not fit its values, so its cuts prove nothing."""
+        self.give_up_convexity(Notice.CLAMPED if self.evaluator.clamped else Notice.WRONG_GRADIENT)
 
     def give_up_convexity(self, notice: Notice) -> None:
         """Treat F as nonconvex from here on, and warn with the notice that says why."""

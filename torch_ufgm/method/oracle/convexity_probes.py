@@ -11,8 +11,12 @@ points. The evaluator compares each call with the cuts, and records any contradi
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
-from ...tensors.pseudorandom import scattered
+from torch import Tensor
+
+from ...tensors.pseudorandom import scattered_off_zero
+from ..tolerances import IN_NOISE
 from .evaluator import Evaluator
 from .point import Point
 
@@ -20,9 +24,20 @@ from .point import Point
 # moves that probe to where the network's gradient is larger, and the contradiction weaker.
 NEAR_ORIGIN = 2.0**-20
 
-# The distances of the far probes from y, as multiples of each entry's size. Raising them looks
-# further out, where more losses overflow.
-FAR_RADII = (0.5, 2.0, 8.0)
+# The distances from y on two random lines, as multiples of each entry's size. Each line is probed
+# on both sides of y. Raising them looks further out, where more losses overflow.
+LINE_RADII = ((1 / 16, 1 / 4, 2.0), (1 / 8, 1 / 2, 8.0))
+
+# The points on the line from the run's start through y, as multiples of that move beyond y. The
+# first lies halfway back. Raising the others looks further ahead.
+PATH_MULTIPLES = (-0.5, 2.0, 8.0)
+
+# The shares to which a point on a plateau is shrunk. Raising them misses wider plateaus.
+SHRUNK_SHARES = (1 / 8, 1 / 64, 1 / 512)
+
+# The parts into which a segment is cut to test a penalty. Raising it finds narrower concave
+# stretches, at one call for each.
+SEGMENT_PARTS = 4
 
 # A probe on the prox-gradient path aims at this many times the decrease that it must show. Raising
 # it lengthens the step, which curvature is then more likely to spoil.
@@ -68,19 +83,49 @@ def probe_prox_path(evaluator: Evaluator, y: Point, decrease: float, step: float
     return probe if probe.objective < y.objective else y
 
 
-def probe_far_away(evaluator: Evaluator, y: Point, length: float) -> None:
-    """Call along two rays from y. A curve fit is often convex near its minimum, and nowhere else.
+def probe_at_several_scales(evaluator: Evaluator, y: Point, start: Tensor, length: float) -> None:
+    """Call along rays from y. A curve fit is often convex near its minimum, and nowhere else.
 
-    Entries of y that are zero move as the entries of a vector of this ``length`` would.
+    Two lines are random, and move each entry in proportion to its size. Entries that are zero move
+    as those of a vector of this ``length`` would. One more ray continues the run's own way from its
+    ``start``, whose scale does not depend on where the origin is.
     """
-    space = evaluator.space
     base = evaluator.with_exact_tangent(y)
-    sizes = y.x.abs().where(y.x != 0, length / math.sqrt(space.size))
-    for seed, sign in enumerate((1, -1)):
-        move = scattered(y.x, seed) * sizes
-        last = base
-        for radius in FAR_RADII:
-            x = space.start(y.x.add(move, alpha=sign * radius))
-            last = evaluator.trial(x, last, centers=[x, y.x]).point
-            if math.inf == last.F:
-                break
+    sizes = y.x.abs().where(y.x != 0, length / math.sqrt(evaluator.space.size))
+    for seed, radii in enumerate(LINE_RADII):
+        move = scattered_off_zero(y.x, seed) * sizes
+        _probe_ray(evaluator, base, move, radii)
+        _probe_ray(evaluator, base, -move, radii)
+    _probe_ray(evaluator, base, y.x - start, PATH_MULTIPLES)
+
+
+def probe_off_plateau(evaluator: Evaluator, y: Point, start: Tensor) -> None:
+    """Call nearer to the run's start and to the origin, since large parameters saturate a model."""
+    base = evaluator.with_exact_tangent(y)
+    for share in SHRUNK_SHARES:
+        for wanted in (start.lerp(y.x, share), share * y.x, share * start):
+            x = evaluator.space.start(wanted)
+            evaluator.trial(x, base, centers=[x, y.x])
+
+
+def _probe_ray(evaluator: Evaluator, y: Point, move: Tensor, multiples: Sequence[float]) -> None:
+    """Compare each call with the one before it, and with the cuts."""
+    last = y
+    for multiple in multiples:
+        x = evaluator.space.start(y.x.add(move, alpha=multiple))
+        point = evaluator.trial(x, last, centers=[x, y.x]).point
+        if math.inf > point.F:
+            last = point
+        elif multiple > 0:  # the rest of the ray is further out still
+            return
+
+
+def penalty_is_convex_between(evaluator: Evaluator, first: Point, second: Point) -> bool:
+    """Whether the constraints' penalty is convex at a few points of this segment."""
+    shares = [index / SEGMENT_PARTS for index in range(SEGMENT_PARTS + 1)]
+    points = [evaluator.value(first.x.lerp(second.x, share)) for share in shares]
+    for before, middle, after in zip(points, points[1:], points[2:], strict=False):
+        excess = middle.terms.penalty - (before.terms.penalty + after.terms.penalty) / 2
+        if excess > IN_NOISE * max(before.cut.error, after.cut.error):
+            return False
+    return True

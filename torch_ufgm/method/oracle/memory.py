@@ -145,6 +145,11 @@ class Memory(Saved):
         error = float(weights @ self.errors[: self.count])
         return Cut(offset, slope, error)
 
+    def cuts_by_use(self) -> list[Cut]:
+        """The cuts, the most recently used first. Their slopes are views of the rows."""
+        order = np.argsort(-self.last_used[: self.count], kind="stable")
+        return [Cut(self.offsets[k], self._rows[k], self.errors[k]) for k in order.tolist()]
+
     def mixed_duals(self, weights: np.ndarray) -> Tensor | None:
         """The constraints' multipliers in the mix with these weights, if they are known."""
         return _mean_duals(self.duals[: len(weights)], weights.tolist())

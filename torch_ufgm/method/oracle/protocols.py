@@ -54,6 +54,9 @@ class Recognition(Protocol):
     def confirm(self, oracle: Oracle, y: Tensor) -> bool:
         """Whether what is recognised holds around y, where it is about to back a certificate."""
 
+    def shows_convexity(self, oracle: Oracle, y: Tensor) -> bool:
+        """Whether the rules show that the loss is convex, by a reading that has been tested."""
+
     def disallow(self) -> None:
         """Have later runs take the closure as it is written."""
 
@@ -93,6 +96,9 @@ class Oracle(Protocol):
 
     def sample(self, keep: bool) -> Tensor:
         """The loss at the parameters. Its gradient replaces theirs, or with ``keep`` is added."""
+
+    def release_reserve(self) -> None:
+        """Let this step use the calls that were kept for the noise at the budget's end."""
 
     def moved(self, x: Tensor) -> bool:
         """Whether the last call, at x, left the parameters elsewhere."""
