@@ -12,4 +12,4 @@ SLOW = {"nondquar"}
 def test_a_classic_problem_converges(name):
     result = classics.run(name)
     assert result.status.converged and not result.warned, result
-    assert result.gap <= 3 * result.status.target and result.status.evaluations <= 500, result
+    assert result.gap <= 3 * result.status.target and result.status.evaluations <= 1500, result

@@ -50,31 +50,42 @@ class ConjugateModel:
     def _inner(self, rows: Tensor, vector: Tensor) -> np.ndarray:
         return self.read(rows[: self.count].mv(vector)) if self.count else np.zeros(0)
 
-    def _shares_of_gradient(self, gradient: Tensor) -> np.ndarray:
-        """The multiples of the Δⱼ whose sum has the gradient's products with all the pᵢ."""
+    def _curved_shares(self, inner: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve with the matrix of the ⟨pᵢ, Δⱼ⟩, for the curved directions alone."""
         products = self._products[: self.count, : self.count]
-        return _solved(products, self._inner(self._moves, gradient), upper=False)
+        triangle = torch.from_numpy(products.T if transposed else products)
+        right = torch.from_numpy(inner * self._is_curved[: self.count])[:, None]
+        return torch.linalg.solve_triangular(triangle, right, upper=transposed)[:, 0].numpy()
 
     def _combined(self, rows: Tensor, shares: np.ndarray) -> Tensor:
         return rows[: self.count].T.mv(on_device(shares, rows))
 
+    def _without_flat(self, vector: Tensor, tested_by: Tensor, removed: Tensor) -> Tensor:
+        """Remove the vector's parts along the flat directions, which are orthogonal."""
+        is_flat = ~self._is_curved[: self.count]
+        if not is_flat.any():
+            return vector
+        shares = self._inner(tested_by, vector) / self._products.diagonal()[: self.count]
+        return vector - self._combined(removed, shares * is_flat)
+
     def conjugate(self, move: Tensor) -> Tensor:
         """The part of a move that is conjugate to the directions."""
-        products = self._products[: self.count, : self.count]
-        shares = _solved(products.T, self._inner(self._slope_changes, move), upper=True)
-        return move - self._combined(self._moves, shares)
+        shares = self._curved_shares(self._inner(self._slope_changes, move), transposed=True)
+        move = move - self._combined(self._moves, shares)
+        return self._without_flat(move, self._slope_changes, self._moves)
 
     def conjugate_pair(self, move: Tensor, slope_change: Tensor) -> tuple[Tensor, Tensor]:
         """The same for a move that has been probed, whose own Δ shows that part more exactly."""
-        shares = self._shares_of_gradient(slope_change) * self._is_curved[: self.count]
-        return (
-            move - self._combined(self._moves, shares),
-            slope_change - self._combined(self._slope_changes, shares),
-        )
+        shares = self._curved_shares(self._inner(self._moves, slope_change))
+        move = move - self._combined(self._moves, shares)
+        move = self._without_flat(move, self._slope_changes, self._moves)
+        return move, slope_change - self._combined(self._slope_changes, shares)
 
     def residual(self, gradient: Tensor) -> Tensor:
         """The gradient that would be left at the stationary point on the subspace."""
-        return gradient - self._combined(self._slope_changes, self._shares_of_gradient(gradient))
+        gradient = self._without_flat(gradient, self._moves, self._slope_changes)
+        shares = self._curved_shares(self._inner(self._moves, gradient))
+        return gradient - self._combined(self._slope_changes, shares)
 
     def newton_step(self, gradient: Tensor) -> tuple[Tensor, float]:
         """The minimiser d for this gradient, and its gain."""
@@ -82,9 +93,3 @@ class ConjugateModel:
         shares = self._inner(self._moves, gradient) / curvatures * self._is_curved[: self.count]
         gain = float(shares**2 @ np.abs(curvatures)) / 2
         return self._combined(self._moves, -shares * np.sign(curvatures)), gain
-
-
-def _solved(triangle: np.ndarray, right: np.ndarray, upper: bool) -> np.ndarray:
-    column = torch.from_numpy(right)[:, None]
-    solution = torch.linalg.solve_triangular(torch.from_numpy(triangle), column, upper=upper)
-    return solution[:, 0].numpy()
