@@ -100,7 +100,10 @@ class Solver:
         if not (self.run and self.evaluator.constraints.shapes):
             return []
         if not self.evaluator.memory:
-            raise RuntimeError("the multipliers come from the memory of cuts, and memory is 0")
+            raise RuntimeError(
+                "the multipliers come from the memory of cuts, and memory is 0, as it is under "
+                'method="textbook"'
+            )
         flat = self.run.ending.duals()
         assert flat is not None
         return [part.clone() for part in self.evaluator.constraints.split(flat)]
@@ -135,10 +138,10 @@ class Solver:
         self.context.anchor_run(x)
         y = self._first_point(x, test_points)
         scale = max(*self.evaluator.lengths(y.x), 1.0)
-        if self.evaluator.constrained and math.inf > y.F:
+        if self.evaluator.constrained and y.is_finite:
             y = measure_units(self.context, y)
             scale = self.evaluator.constraints.length
-        if math.inf == y.F:
+        if not y.is_finite:
             raise self.evaluator.oracle.refusal or ValueError(
                 "the loss or its gradient is not finite at the current parameters: start inside "
                 "the loss's domain, and check the data and any prox for NaN or inf"
@@ -157,7 +160,7 @@ class Solver:
         reader = self.evaluator.oracle.reader
         reader.read_next_call()
         y = self.evaluator.value(self.evaluator.space.start(x), remember=True)
-        if math.inf > y.F:
+        if y.is_finite:
             reader.establish(self.evaluator.oracle, y.x, test_points)
         psi_changed = self.evaluator.prepare(self.context.rows, x)
         if psi_changed:  # a penalty has moved from F to Ψ
@@ -250,7 +253,7 @@ class Solver:
         follows_another = self.assumptions.checks_due > 0
         self.assumptions.require_checks(AGREEMENTS)
         # Only batches explain a loss that is no longer finite where it was.
-        suggests_batches = follows_another or at_start or math.inf == change.F
+        suggests_batches = follows_another or at_start or math.isinf(change.F)
         on_batches = self.options.detects_batches and suggests_batches
         if on_batches and not self.evaluator.constrained:
             # What the first steps gained on one batch, they lost on all the others.

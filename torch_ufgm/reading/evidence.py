@@ -20,8 +20,9 @@ from .graph import Edge, Node, saved
 from .notes import note_on, value_of
 from .rules.curvature import Curvatures
 
-# The names under which a linear node saves its constant factors, masks and indices.
+# The names under which a linear node saves its constant factors and masks.
 SAVED_CONSTANTS = ("self", "other", "tensor", "vec", "mat", "mat1", "mat2", "mask", "condition")
+# The names under which a linear node saves the indices of the entries that it reads or writes.
 SAVED_INDICES = ("index", "indices")
 
 # The roundings within which a constant's checksum, or an affine map's slope, must repeat. Raising

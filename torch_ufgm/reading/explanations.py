@@ -151,7 +151,8 @@ def dead_end(node: Node) -> str:
         return f"{name} with a mask that does not spell a maximum or a minimum"
     if operation(node) not in KNOWN:
         return name
-    if argument := argument_in_the_way(node):
+    argument = argument_in_the_way(node)
+    if argument:
         value = saved(node, argument)
         shown = f"this {argument}" if hasattr(value, "shape") else f"{argument}={value!r}"
         return f"{name} with {shown}"

@@ -57,12 +57,14 @@ def choose(reading: Reading, support: Support, given: Composite, names_kinks: bo
     movable = {key for key in candidates.keys if key.kind in kinds}
     taken = set(movable)
     space = given
-    while penalty := candidates.penalty(taken, reading.factor):
+    penalty = candidates.penalty(taken, reading.factor)
+    while penalty:
         joined = join(given, penalty)
         if not joined.refused:
             space = joined.space
             break
         taken -= candidates.tied_to(joined.refused)
+        penalty = candidates.penalty(taken, reading.factor)
     sites = reading.nameable_sites(support) if names_kinks else {}
     for key in taken:
         for signature in candidates.kinks[key]:

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from .graph import Edge, Node
 
+# The key of a node's ``Note`` in its metadata.
 NOTE_KEY = "torch_ufgm note"
+# The key of the values that are kept for a node in its metadata.
 VALUES_KEY = "torch_ufgm values"
 
 
@@ -50,6 +52,7 @@ class Note:
     unreadable: str = ""  # why a loss that depends on this call cannot be read
 
 
+# The note of a node on which nothing was recorded.
 NO_NOTE = Note()
 
 

@@ -138,10 +138,12 @@ class Reading:
 def _check_readable(graph: Graph) -> None:
     for node in graph.depends_on:
         # What such a node is computed from does not show, so it may depend on the parameters.
-        if reason := HIDDEN_GRAPHS.get(operation(node)):
+        reason = HIDDEN_GRAPHS.get(operation(node))
+        if reason:
             raise Unreadable(reason)
     for node in graph.order:
-        if reason := note_on(node).unreadable:
+        reason = note_on(node).unreadable
+        if reason:
             raise Unreadable(reason)
     if multiplies_parameters(graph):
         raise Unreadable(explanations.NETWORK)

@@ -16,7 +16,7 @@ from torch_ufgm.method.kinks import Interval
 from torch_ufgm.method.oracle.point import Cut, Point
 from torch_ufgm.method.steps.newton.merit import compare
 from torch_ufgm.method.steps.newton.model import Piece
-from torch_ufgm.method.steps.newton.samples import Sample
+from torch_ufgm.method.steps.newton.samples import TermSample
 
 from support.logs import read
 from support.operators import CASES, SHAPE
@@ -195,7 +195,7 @@ def test_the_prediction_for_a_failed_trial_includes_the_kinks():
 
     def sample(x, F, pieces):
         point = Point(vector(x), F, 0.0, Cut(0.0, vector(1.0), 0.0))
-        return Sample(point, vector(x), vector(1.0), vector(1.0), pieces)
+        return TermSample(point, vector(x), vector(1.0), vector(1.0), pieces)
 
     base = sample(2.0, 2.0, [Piece(Interval(-1.0, 1.0), slice(0, 1), torch.Size([1]), None)])
     model = SimpleNamespace(

@@ -4,6 +4,11 @@
 closure calls, so this module schedules the tries and keeps the highest result. The proved gap is
 
     gap = F(y) + Ψ(y) − (highest bound − allowances for noise).
+
+A try changes more than the bound. It checks the memory's cuts against F at y, which may widen their
+errors and note a contradiction in the evaluator. It marks the cuts that it mixes as used, so the
+memory keeps them longer. Its subproblems spend the memory's allowance of Newton steps, and its
+closure calls may add cuts. Later steps use that memory, so the schedule affects the iterates.
 """
 
 from __future__ import annotations
@@ -51,14 +56,14 @@ NEAR_TARGETS = 16
 SCALE_DOWN_TARGETS = 1000
 
 
-class Findings(NamedTuple):
+class Contradictions(NamedTuple):
     """What the objective at y says against the lower bounds. The run decides what follows."""
 
     optimal_value_is_wrong: bool = False  # the objective is clearly below the user's value
     excess: float = 0.0  # of the cuts' bound over the objective, if the allowances do not cover it
 
 
-NO_FINDINGS = Findings()
+NO_CONTRADICTIONS = Contradictions()
 
 
 class Proof(Saved):
@@ -128,10 +133,10 @@ class Proof(Saved):
         elif report.mix:
             self._from_mix(report.mix, target, ball)
 
-    def findings(self) -> Findings:
+    def findings(self) -> Contradictions:
         """Compare the objective at y with the bounds, neither of which may lie above it."""
         if not self.iterate.feasible:  # an infeasible point can lie below the optimum
-            return NO_FINDINGS
+            return NO_CONTRADICTIONS
         y = self.iterate.y
         highest = y.objective + PENALTY_MARGIN * y.terms.penalty
         given = self.hints.optimal_value
@@ -140,7 +145,7 @@ class Proof(Saved):
         )
         excess = self.best - highest
         bound_is_too_high = self.assumptions.convex and excess > self.allowances.of_gap(y)
-        return Findings(value_is_wrong, excess if bound_is_too_high else 0.0)
+        return Contradictions(value_is_wrong, excess if bound_is_too_high else 0.0)
 
     def withdraw(self) -> None:
         """Give up the bound, because something that it rests on has turned out false."""

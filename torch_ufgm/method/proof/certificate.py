@@ -150,6 +150,7 @@ class Certifier:
 
         ``step`` and ``accuracy`` are those that the method works at. If the scaled-down problem
         turns out unbounded, this calls the closure once, for a cut that may bound it.
+        It also widens the errors of cuts that lie above F at y, and marks those it mixes as used.
         """
         memory = self.memory
         if not (memory and memory.count):

@@ -11,7 +11,6 @@ The mix with half its weight on that probe, and the rest spread evenly, is then 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -141,7 +140,7 @@ class Probes:
         base = self.base
         x = base.x.index_add(0, self.indices, on_device(move[self.own_columns], base.x))
         point = self.evaluator.trial(x, base, remember=False, mode=self.tangent.mode).point
-        is_usable = math.inf > point.F and not point.terms.faults
+        is_usable = point.is_finite and not point.terms.faults
         return point.cut if is_usable else base.cut
 
     def _slope_rounding(self, changes: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -56,6 +56,10 @@ FIRST_GAIN = 0.25
 # lost to rounding. Raising it overrides ``FIRST_GAIN`` more often.
 LEAST_SHARE = 1e-6
 
+# The distance r is at most the dtype's largest number to this power, so that r²g² stays finite on
+# an endless slope. Raising it allows longer steps, and leaves less room for the gradient g.
+MAX_DISTANCE_POWER = 0.25
+
 # This share of a typical entry of h is added to all, so that an entry that has had no gradient
 # does not take endless steps. Raising it slows the entries with the smallest gradients.
 METRIC_FLOOR = 1e-6
@@ -140,7 +144,7 @@ class Stochastic:
         usual_r = min(FIRST_DISTANCE, FIRST_LENGTH / self.space.size**0.5)
         self.r = _clamped(FIRST_SHARE * typical_entry, usual_r, math.inf)
         self.min_r = LEAST_SHARE * typical_entry  # the least that the first gradient can leave
-        self.max_r = self.finfo.max**0.25  # on an endless slope, r²g² must not overflow
+        self.max_r = self.finfo.max**MAX_DISTANCE_POWER
         # Whether Ψ consists of ridges centred at zero, whose prox can be taken a segment at a time.
         self.only_ridges = all(
             block.curvature is not None and not block.has_linear_term for block in self.space.blocks

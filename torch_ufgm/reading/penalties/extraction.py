@@ -109,7 +109,8 @@ class TermFinder:
         node = edge.node
         if self.is_ridge(node):
             return self._ridge(edge, weight)
-        if matrix := self._matrix_of(node):
+        matrix = self._matrix_of(node)
+        if matrix:
             norms = self._nuclear_norm(matrix, weight)
             return Term(Kind.NORM, edge, weight, {}, {}, norms) if norms else None
         (u,) = self.graph.operands(node)

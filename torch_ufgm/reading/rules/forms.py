@@ -20,6 +20,7 @@ class Kinks(Enum):
     OTHER = auto()  # nothing is known
 
 
+# What kinks become when their function is negated. The other kinds stay as they are.
 _NEGATED = {Kinks.ADDED: Kinks.SUBTRACTED, Kinks.SUBTRACTED: Kinks.ADDED}
 
 
@@ -55,8 +56,11 @@ class Form:
         return self.kinks is Kinks.NONE
 
 
+# The form of a function about which the rules show nothing.
 UNKNOWN = Form()
+# The form of an affine function of the parameters.
 AFFINE = Form(convex=True, concave=True, kinks=Kinks.NONE, piecewise_linear=True)
+# The form of a parameter itself.
 PARAMETER = replace(AFFINE, entries=True)
 
 

@@ -24,6 +24,7 @@ from .operations import (
     sign_of,
 )
 
+# Operations that are linear whichever of their operands depend on the parameters.
 ALWAYS_LINEAR = MOVES.union(JOINS, FILLS, SUMS, ACCUMULATIONS, DIFFERENCES, LINEAR_MAPS)
 
 

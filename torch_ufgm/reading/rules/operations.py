@@ -58,6 +58,7 @@ class Product(NamedTuple):
     names: tuple[str, ...] = ()  # empty if the product has more to it than the two factors
 
 
+# Operations that are linear in either factor while the other is constant.
 PRODUCTS = {
     "Mul": Product(0, 1, ("self", "other")),
     "Div": Product(0, 1, ("self", "other")),
@@ -72,12 +73,14 @@ PRODUCTS = {
 # Kinks that increase with every operand: convex maxima, and concave minima.
 MAXIMA = _names("Relu LeakyRelu ClampMin Maximum Fmax Max Amax")
 MINIMA = _names("ClampMax Minimum Fmin Min Amin")
+# Norms and absolute values, which are convex in affine operands.
 NORMS = _names("Abs LinalgVectorNorm Norm Hypot")
 # Kinks that are convex in affine operands.
 KINKED_LOSSES = _names("Dist Std MultiMarginLoss MultilabelMarginLoss")
 
 # Smooth functions that increase with every operand.
 RISING_CONVEX = _names("Expm1 Softplus Logsumexp Logcumsumexp Logaddexp")
+# Smooth concave functions that increase with their operand.
 LOGARITHMS = _names("Log Log2 Log10")
 # Smooth functions that are convex in affine operands.
 SMOOTH_LOSSES = _names("MseLoss HuberLoss SmoothL1Loss Var Cosh")
@@ -95,11 +98,13 @@ OTHER_SMOOTH = _names(
     "Exp2 Gelu Silu Mish Elu Prod Cumprod SpecialLogNdtr SpecialEntr SpecialXlog1Py LinalgDet "
     "LinalgSlogdet LinalgCholeskyEx LinalgInvEx LinalgMatrixExp NativeLayerNorm"
 )
+# Operations with no rule that are known to have kinks or jumps.
 OTHER_KINKED = _names(
     "Hardtanh Hardshrink Hardsigmoid Hardswish Softshrink Threshold Sort Topk Kthvalue Median "
     "Cummax Cummin MaxPool2DWithIndices LinalgEigh Sign Sgn Floor Ceil Round Trunc"
 )
 
+# All operations that have a rule.
 KNOWN = MOVES.union(
     *(JOINS, FILLS, SUMS, ACCUMULATIONS, DIFFERENCES, LINEAR_MAPS, PRODUCTS, MAXIMA, MINIMA, NORMS),
     *(KINKED_LOSSES, RISING_CONVEX, LOGARITHMS, SMOOTH_LOSSES, LABELLED_LOSSES, SPECIAL),
@@ -156,6 +161,7 @@ def _free(names: str) -> Conditions:
     return dict.fromkeys(names.split(), _anything)
 
 
+# The conditions on a weighted loss: any target, and no negative weight.
 _WEIGHTED: Conditions = {"target": _anything, "weight": _nonnegative_or_absent}
 
 # For each operation, its other arguments, and the values of those for which its rule holds.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .calls import TorchCall
 
+# The functions that start a backward pass into the ``grad`` attributes.
 BACKWARD = (Tensor.backward, torch.autograd.backward)
 
 

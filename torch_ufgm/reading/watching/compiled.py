@@ -61,4 +61,5 @@ class _Eager:
                 self._stance.close()
 
 
+# The block in which compiled code runs eagerly. All threads share it, as they share the stance.
 EAGER = _Eager()

@@ -25,7 +25,9 @@ from .calls import TorchCall, leaves, signature_of, varies
 # A number or a tensor.
 Value = Any
 
+# The names of the functions that make a mask by comparing two values.
 COMPARISONS = frozenset(("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"))
+# The names of the functions whose result still stands for the mask that they were given.
 CASTS = frozenset(("float", "double", "int", "long", "to", "type", "type_as", "clone"))
 
 # The keywords under which torch takes a function's operands, in their order.
@@ -262,6 +264,7 @@ class Masks:
         return Choice("threshold", Comparison(None, "gt", input, threshold), input, value)
 
 
+# For each function that can apply a mask, the method that reads its choice between two values.
 _CHOICES: dict[str, Callable[..., Choice | None]] = {
     "where": Masks._where,
     "masked_fill": Masks._masked_fill,

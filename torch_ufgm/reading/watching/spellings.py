@@ -25,6 +25,7 @@ from .calls import TorchCall, varies
 # Other names that torch accepts for an argument, each with the name that the rules use.
 ALIASES = {"axis": "dim", "keepdims": "keepdim", "ord": "p", "x": "input", "A": "input"}
 
+# What each value of a loss's ``reduction`` argument does to its entries.
 REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "none": torch.clone,
     "mean": torch.mean,
@@ -277,6 +278,7 @@ def _variants(names: str) -> list[Any]:
     return [function for function in found if function is not None]
 
 
+# The torch functions that spell a kink, grouped by the rule that handles them.
 _TABLE: list[tuple[list[Any], Rule]] = [
     ([*_variants("relu"), functional.relu], _relu),
     ([functional.leaky_relu, functional.leaky_relu_], _leaky_relu),
@@ -300,6 +302,7 @@ _TABLE: list[tuple[list[Any], Rule]] = [
     ([functional.multi_margin_loss], partial(_loss, _multi_margin)),
     ([functional.multilabel_margin_loss], partial(_loss, _multilabel_margin)),
 ]
+# The rule for each of those functions.
 SPELLINGS: dict[Any, Rule] = {
     function: rule for functions, rule in _TABLE for function in functions
 }

@@ -26,6 +26,14 @@ MIN_SPANNED_SHARE = 1e-3
 # it skips more updates.
 MIN_COSINE = 1e-3
 
+# The scale of a row of H is at least the dtype's least normal number to this power, so that a row
+# of zeros can be divided by it. Raising it lowers that floor toward underflow.
+MIN_SCALE_POWER = 0.25
+
+# The machine epsilon to this power is added to the scaled diagonal, so that a singular H counts as
+# semidefinite despite its rounding. Raising it sends more matrices to an eigendecomposition.
+DIAGONAL_SHIFT_POWER = 0.75
+
 
 @dataclass
 class Derivatives:
@@ -141,9 +149,9 @@ def _symmetric(H: Tensor, lengths: Tensor) -> Tensor:
 def _without_negative_curvature(H: Tensor) -> Tensor:
     """Return H with no negative eigenvalues, which a probe across a nested kink can bring."""
     finfo = torch.finfo(H.dtype)
-    scales = H.abs().amax(1).sqrt().clamp_min(finfo.tiny**0.25)
+    scales = H.abs().amax(1).sqrt().clamp_min(finfo.tiny**MIN_SCALE_POWER)
     scaled = H / scales / scales.unsqueeze(1)
-    scaled.diagonal().add_(finfo.eps**0.75)  # so that a singular H passes despite its rounding
+    scaled.diagonal().add_(finfo.eps**DIAGONAL_SHIFT_POWER)
     is_semidefinite = not torch.linalg.cholesky_ex(scaled).info
     if is_semidefinite:
         return H

@@ -17,14 +17,14 @@ import torch
 from torch import Tensor
 
 from .model import Model, Piece, Solution
-from .samples import Sample, is_sound, widened
+from .samples import TermSample, is_sound, widened
 
 # The merit weights are this many times the multipliers. Raising it much would reject good steps
 # along a curved constraint.
 MERIT_MARGIN = 1.25
 
 
-class Comparison(NamedTuple):
+class MeritChange(NamedTuple):
     """A trial, set against the point that the model was built at."""
 
     move: Tensor  # d
@@ -56,7 +56,7 @@ def _values(pieces: list[Piece], r: Tensor, weight: Tensor, merit_weight: Tensor
     return _Values(kinks, penalty)
 
 
-def compare(model: Model, solution: Solution, base: Sample, trial: Sample) -> Comparison:
+def compare(model: Model, solution: Solution, base: TermSample, trial: TermSample) -> MeritChange:
     """The predicted and the true decrease from ``base`` to ``trial``, the call at the solution."""
     d = widened(trial.point.x) - model.x
     squared_length = float(d.dot(solution.metric * d))
@@ -76,7 +76,7 @@ def compare(model: Model, solution: Solution, base: Sample, trial: Sample) -> Co
     terms_decrease = before.kinks + before.penalty - (after.kinks + after.penalty)
     predicted = terms_decrease - smooth_rise - psi_rise
     if not (is_sound(trial.point) and math.isfinite(predicted + squared_length)):
-        return Comparison(d, squared_length, predicted, gain=None)
+        return MeritChange(d, squared_length, predicted, gain=None)
     loss_decrease = base.point.loss - trial.point.loss
     gain = loss_decrease - psi_rise + before.penalty - values_at(trial.r).penalty
-    return Comparison(d, squared_length, predicted, gain)
+    return MeritChange(d, squared_length, predicted, gain)

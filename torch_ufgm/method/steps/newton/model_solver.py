@@ -54,6 +54,10 @@ PROXIMAL_SHARE = 1e-3
 # rounds on an error that rounding holds up.
 MAX_STALLED_ROUNDS = 6
 
+# The rounding of φ is taken as the machine epsilon to this power, times the stiffness and the
+# point's squared size in the metric. Raising it makes the solver pursue smaller changes of φ.
+ROUNDING_POWER = 1.5
+
 
 class _Residual(NamedTuple):
     """How far one part of φ has moved from its center. The product is twice its proximal term."""
@@ -170,7 +174,8 @@ class ModelSolver:
         model = self.model
         self._set_point(self.d, self.center + self.sigma * torch.addmv(model.r, model.A, self.d))
         size = model.x.abs() + self.d.abs()
-        self._rounding = self.eps**1.5 * self.stiffness * float(size.dot(self.metric * size))
+        squared_size = float(size.dot(self.metric * size))
+        self._rounding = self.eps**ROUNDING_POWER * self.stiffness * squared_size
 
     def _move_centers(self) -> None:
         self.center = self.alpha

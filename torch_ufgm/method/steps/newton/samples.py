@@ -9,7 +9,6 @@ which is smooth, so differences of such calls give its Hessian and the Jacobian 
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -22,7 +21,7 @@ from ...oracle.point import Point
 from .model import Piece
 
 
-class Sample(NamedTuple):
+class TermSample(NamedTuple):
     """A call, and what it showed of the terms. Each vector has the rows of all terms, in order."""
 
     point: Point
@@ -43,7 +42,7 @@ class Sample(NamedTuple):
 
 def is_sound(point: Point) -> bool:
     """Whether the call was finite, and its terms were the known ones with weights of at least 0."""
-    return math.inf > point.F and not point.terms.faults
+    return point.is_finite and not point.terms.faults
 
 
 def widened(x: Tensor) -> Tensor:
@@ -62,7 +61,7 @@ def last_arguments(evaluator: Evaluator, like: Tensor) -> Tensor:
     return _rows([argument.r for argument in arguments], like)
 
 
-def last_sample(evaluator: Evaluator, point: Point) -> Sample:
+def last_sample(evaluator: Evaluator, point: Point) -> TermSample:
     """The call that has just returned ``point``. It has no rows if it was plain or not sound."""
     call = evaluator.call
     arguments = call.arguments if call.smoothed and is_sound(point) else []
@@ -78,4 +77,4 @@ def last_sample(evaluator: Evaluator, point: Point) -> Sample:
     r = _rows([argument.r for argument in arguments], like)
     weight = _rows([argument.weight.expand_as(argument.r) for argument in arguments], like)
     alpha = _rows([term.alpha for term in evaluator.multipliers.terms[: len(arguments)]], like)
-    return Sample(point, r, weight * call.factor, alpha, pieces)
+    return TermSample(point, r, weight * call.factor, alpha, pieces)

@@ -25,6 +25,10 @@ EQUILIBRATIONS = 8
 # be zero. Raising it distorts the terms with the smallest weights.
 MIN_WEIGHT_SHARE = 1e-12
 
+# The dtype's least normal number to this power is added to each weight, so that one can divide by
+# a weight of zero. Raising it makes the addition smaller, and the quotients likelier to overflow.
+WEIGHT_FLOOR_POWER = 0.25
+
 
 class Scaling(NamedTuple):
     """The model's units."""
@@ -49,7 +53,8 @@ def scaling_of(model: Model) -> Scaling:
     # An entry with no curvature gets the one for which a gradient step is as long as x.
     metric = metric.where(metric > 0, _ratio_or_one(model.gradient.norm(), model.x.norm()))
     least_weight = model.weight.amax() * MIN_WEIGHT_SHARE if len(model.r) else 0.0
-    weight = model.weight.clamp_min(least_weight) + torch.finfo(model.x.dtype).tiny ** 0.25
+    weight_floor = torch.finfo(model.x.dtype).tiny ** WEIGHT_FLOOR_POWER
+    weight = model.weight.clamp_min(least_weight) + weight_floor
     sigma = penalty * unit.rows.where(unit.rows > 0, 1.0) / weight
     return Scaling(metric, weight, sigma)
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from ...kinks import Interval
 from .derivatives import Derivatives
 from .model import Solution
-from .samples import Sample
+from .samples import TermSample
 
 # A probe may cover this share of the way to the nearest change of the active set. Raising it gives
 # longer probes, whose slopes are less rounded but may no longer be linear.
@@ -33,7 +33,9 @@ class Smoothing(NamedTuple):
     room: Tensor  # how far each entry can move before that Hessian jumps
 
 
-def smoothing_for_proof(base: Sample, derivatives: Derivatives, solution: Solution) -> Smoothing:
+def smoothing_for_proof(
+    base: TermSample, derivatives: Derivatives, solution: Solution
+) -> Smoothing:
     """Return the smoothing with the solver's first σ, which is in balance with the problem."""
     sigmas = []
     curvature = derivatives.H.diagonal()

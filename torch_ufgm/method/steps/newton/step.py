@@ -33,7 +33,7 @@ from .merit import compare
 from .model import Model, Piece, Solution
 from .model_solver import ModelSolver
 from .probes import probe_lengths, probe_points
-from .samples import Sample, is_sound, last_arguments, last_sample, widened
+from .samples import TermSample, is_sound, last_arguments, last_sample, widened
 from .schedule import Schedule
 from .smoothing import smoothing_for_proof
 from .trust import TrustRegion, falls_short
@@ -71,7 +71,7 @@ class NewtonStep(Step):
         self.schedule = Schedule(workspace)
         self.trust = TrustRegion()
         self.uses_scaled_down = True  # it minimises with the scaled-down Ψ that a proof asks for
-        self._base: Sample | None = None  # its own iterate, while it leads
+        self._base: TermSample | None = None  # its own iterate, while it leads
         self.derivatives: Derivatives | None = None  # None if a new set of probes is to begin
         # These three have an entry for each of x, from the first time that it leads.
         unset = self.iterate.y.x.new_empty(0)
@@ -80,7 +80,7 @@ class NewtonStep(Step):
         self.room: Tensor | None = None  # how far each entry can move before that Hessian jumps
 
     @property
-    def base(self) -> Sample:
+    def base(self) -> TermSample:
         """The call that the model is built at, which exists while this step leads."""
         assert self._base
         return self._base
@@ -228,7 +228,7 @@ class NewtonStep(Step):
                 own.mul_(self.trust.multiplier_cap)
         return limits
 
-    def _call_at(self, solution: Solution) -> Sample | None:
+    def _call_at(self, solution: Solution) -> TermSample | None:
         """Call the closure at the model's minimiser, with the multipliers held at the model's.
 
         Returns None, with no call, if the minimiser overflows in the parameters' dtype.
@@ -243,7 +243,12 @@ class NewtonStep(Step):
         return last_sample(self.evaluator, point)
 
     def _judge(
-        self, derivatives: Derivatives, model: Model, solution: Solution, trial: Sample, goal: float
+        self,
+        derivatives: Derivatives,
+        model: Model,
+        solution: Solution,
+        trial: TermSample,
+        goal: float,
     ) -> bool:
         """Whether the trial gained a fair share of the prediction. It is learnt from either way."""
         comparison = compare(model, solution, self.base, trial)
@@ -270,7 +275,7 @@ class NewtonStep(Step):
         return False
 
     @staticmethod
-    def _held_slope_change(model: Model, trial: Sample) -> Tensor:
+    def _held_slope_change(model: Model, trial: TermSample) -> Tensor:
         """How the gradient would have changed with the multipliers held, which H describes."""
         slope_change = widened(trial.point.cut.slope) - model.gradient
         return slope_change.sub_(model.A.T.mv(trial.weight * (trial.alpha - model.alpha)))
@@ -315,7 +320,7 @@ class NewtonStep(Step):
             self.natural_sizes = tensors.natural_sizes
             point = Point.restored(saved["point"], vectors["origin"], vectors["v"], tensors.duals)
             pieces = [_restored_piece(*piece) for piece in saved["pieces"]]
-            self._base = Sample(point, tensors.r, tensors.weight, tensors.alpha, pieces)
+            self._base = TermSample(point, tensors.r, tensors.weight, tensors.alpha, pieces)
             self.diagonal = vectors["model"]
         if "done" in saved:
             self.derivatives = Derivatives.restored(record.own["derivatives"], saved["done"])

@@ -14,7 +14,7 @@ import torch
 from ...oracle.point import TermSummary
 from ...saved import Saved, keys
 from ..base import Report
-from .merit import Comparison
+from .merit import MeritChange
 
 # The trials allowed on one set of probes. Raising it relies longer on the secant updates.
 MAX_TRIALS = 24
@@ -111,7 +111,7 @@ class TrustRegion(Saved):
         self.rejected = 0
         return worth_it
 
-    def fail(self, comparison: Comparison | None) -> None:
+    def fail(self, comparison: MeritChange | None) -> None:
         """Count a trial that was of no use at all. One that overflowed has no comparison."""
         self.trials += 1
         self.rejected += 1
@@ -122,7 +122,7 @@ class TrustRegion(Saved):
             to_cancel_prediction = rise * abs(comparison.predicted) / squared_length
             self.damping = max(self.damping, to_cancel_prediction)
 
-    def reject(self, comparison: Comparison, gain: float) -> None:
+    def reject(self, comparison: MeritChange, gain: float) -> None:
         """Count a trial that gained too little, and add the curvature that the model missed."""
         self.trials += 1
         self.rejected += 1
@@ -134,7 +134,7 @@ class TrustRegion(Saved):
 
     def accept(
         self,
-        comparison: Comparison,
+        comparison: MeritChange,
         gain: float,
         rounding: float,
         negligible: float,

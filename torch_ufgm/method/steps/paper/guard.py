@@ -70,7 +70,7 @@ class Guard(Saved):
         origin = self.line_search.space.start(anchor)
         if self.A == 0:
             y = evaluator.value(origin)
-            if math.inf == y.F:
+            if not y.is_finite:
                 self.calls += 1
                 return y
         # One trial at a time, so that a long line search cannot exceed the share of the calls.

@@ -33,6 +33,10 @@ MAX_RELATIVE_STEP_WITH_MEMORY = 1e4
 # allows longer steps, whose projections are less exact.
 PROJECTION_ACCURACY = 2e-4
 
+# At the mirror step's end, a mean of cuts may lie this share of eps below the cut at x. Raising it
+# accepts rougher solutions of the subproblem, and breaks the promise of ``mirror_step``.
+MAX_CUT_SHORTFALL = 1 / 4
+
 
 class LineSearchResult(NamedTuple):
     """How one line search ended."""
@@ -90,7 +94,7 @@ class LineSearch:
             if np.isfinite(solution.excess).all():
                 memory.use_weights(solution.weights)
             # The convergence rate rests on the cut at x, so a mean far below that is not used.
-            if solution.excess[row_of_x] <= eps / 4 + x.cut.error:
+            if solution.excess[row_of_x] <= MAX_CUT_SHORTFALL * eps + x.cut.error:
                 cut = memory.mix(solution.weights)
         return MirrorStep(cut, self.space.mirror(v, cut.slope, a))
 

@@ -112,7 +112,7 @@ def attempt(problem: StepOracle, epoch: Epoch) -> Epoch:
     tau = a / A_next
     is_first_step = A == 0  # then τ = 1, so x = y and y⁺ = v⁺ = x̂, which saves work
     x = y if is_first_step else problem.evaluate(y.x.lerp(v, tau), epoch).point
-    if math.inf == x.F:
+    if not x.is_finite:
         return epoch.backtracked()
     step = problem.mirror_step(x, v, a, epoch.eps)
     if is_first_step:
@@ -133,7 +133,7 @@ def _test(problem: StepOracle, epoch: Epoch, trial: _Trial) -> Epoch:
     answer = problem.evaluate(trial.y_next, epoch, **_scalars_for_test(problem, epoch, trial))
     y_next = answer.point
     scalars = answer.scalars
-    if math.inf == y_next.F:
+    if not y_next.is_finite:
         return epoch.backtracked()
     x = trial.x
     tau = trial.tau
