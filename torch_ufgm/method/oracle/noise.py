@@ -117,6 +117,7 @@ class _Comparison(NamedTuple):
     expected: float  # the size of the change that the mean of the two slopes gives
     jump: float  # the size of the change of the values
     miss: float  # by which the change lies outside the slopes' interval; negative if inside
+    is_penalised: bool  # the penalty on violated constraints changed, so its kinks may lie between
 
 
 def _compare(base: Point, answer: Answer) -> _Comparison:
@@ -126,7 +127,8 @@ def _compare(base: Point, answer: Answer) -> _Comparison:
     expected = (answer.start_slope + answer.end_slope) / 2 - penalty_change
     change = point.loss - base.loss
     half_width = abs(answer.end_slope - answer.start_slope) / 2
-    return _Comparison(abs(expected), abs(change), abs(change - expected) - half_width)
+    miss = abs(change - expected) - half_width
+    return _Comparison(abs(expected), abs(change), miss, is_penalised=penalty_change != 0)
 
 
 class _Round(NamedTuple):
@@ -194,7 +196,9 @@ class _Measurement:
             # A small term may move while the large one stands still, and that is no jump.
             if CLEARLY * seen.jump > max(seen.miss, 0.0):
                 jumps.append(seen.jump)
-            if not jumps and seen.expected > self.rounding:
+            # Across a kink of the penalty, the mean of the slopes does not predict the change.
+            kink_explains_it = seen.is_penalised and seen.miss <= self.rounding
+            if not jumps and seen.expected > self.rounding and not kink_explains_it:
                 self.stood_still = True
                 break
         return _Round(least_expected, jumps)
