@@ -18,7 +18,7 @@ from ..steps.base import Tangent
 from ..tolerances import IN_NOISE, MINOR
 from .curvature_check import CurvatureCheck, Measurement, probe_rise
 from .evidence import Evidence, Finding
-from .kink_check import UNIT_TARGETS, KinkCheck
+from .kink_check import UNIT_TARGETS, Bound, KinkCheck
 from .neighbourhood import Neighbourhood, widened
 from .units import Units, equilibrate
 
@@ -62,8 +62,8 @@ class Examination:
         self.start = self.iterate.y
         self.target = self.iterate.target
         self.may_move = lead.can_retry
-        self.uneven_units = False
-        self.is_blocked = False
+        self.uneven_units = False  # the entries' scales differ by orders of magnitude
+        self.is_blocked = False  # some probe found no finite value on either side
         self.tangent: Tangent | None = None  # at a smooth minimum, for a proof in its own units
         size = self.evaluator.space.size
         entry_bytes = widened(self.start.x[:0], size).element_size()
@@ -80,10 +80,11 @@ class Examination:
             return evidence
         if not (evidence or is_final):
             return Evidence(Finding.UNCHECKED)
-        self.checks.test_convexity(
-            is_flat=evidence is not None and evidence.finding is Finding.FLAT
-        )
-        return (evidence or self._by_cuts())._replace(uneven_units=self.uneven_units)
+        is_flat = evidence is not None and evidence.finding is Finding.FLAT
+        self.checks.test_convexity(is_flat)
+        if evidence is None:
+            evidence = self._by_cuts()
+        return evidence._replace(uneven_units=self.uneven_units)
 
     def _is_stationary(self) -> bool:
         """Whether y has a zero subgradient and a zero Ψ, where Ψ is a ridge or nothing."""
@@ -173,11 +174,15 @@ class Examination:
         self.checks.review(self.iterate.y)
         if is_convex and not self.lead.assumptions.convex:  # the cuts may have been false
             return Evidence(Finding.BETTER_POINT)
-        if bound.gain_left < math.inf:
-            gain_left = bound.gain_left + error
-            return Evidence(
-                Finding.MINIMUM if gain_left <= self.target else Finding.ROUNDING, gain_left
-            )
+        return self._judge(bound, error, resolved)
+
+    def _judge(self, bound: Bound, error: float, resolved: float) -> Evidence:
+        """What the cuts have shown, where values are off by ``error``, and gains ``resolved``."""
+        gain_left = bound.gain_left + error
+        if gain_left <= self.target:
+            return Evidence(Finding.MINIMUM, gain_left)
+        if gain_left < math.inf:
+            return Evidence(Finding.ROUNDING, gain_left)
         if bound.gained > resolved:
             return Evidence(Finding.BETTER_POINT)
         if self.is_blocked or self.evaluator.failures > BLOCKED_SHARE:
