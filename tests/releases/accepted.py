@@ -29,13 +29,6 @@ ACCEPTED = [
         "It cannot tell them from gradients that were accumulated on purpose.",
     ),
     Accepted(
-        Change.WARNS,
-        programs=["embedding_padding"],
-        releases=["0c06c98", "8b93f28"],
-        reason="The warning is true: padding_idx drops part of the loss's gradient. The search for "
-        "a certificate moves that row, which those releases never did.",
-    ),
-    Accepted(
         Change.HIGHER_LOSS,
         programs=["two_matrices_leftover", "two_matrices_reinit_after_first"],
         releases=["0c06c98", "8b93f28"],

@@ -199,7 +199,7 @@ class Lead(Saved):
         evaluator = self.evaluator
         if self.assumptions.mean_leaves_domain(iterate.y.x):
             y = evaluator.trial(evaluator.space.start(iterate.y.x), before).point
-            is_worse = math.inf == y.F or y.objective > before.objective
+            is_worse = not y.is_finite or y.objective > before.objective
             iterate.resume(before if is_worse else y)
             self.leader.y_replaced()
         if not self.assumptions.convex_domain and self.paper.has_averaged:

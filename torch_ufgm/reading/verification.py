@@ -43,9 +43,11 @@ FAR = 30.0
 # closure does near its point. Raising it tests further from there.
 NEAR = 1 / 8
 
-# While fewer than two points are usable, the multiple is divided by this, at most so many times.
-# Raising either reaches into narrower domains, such as that of an exponential of raw features.
+# While fewer than two points are usable, the multiple is divided by this. Raising it reaches into
+# narrower domains, such as that of an exponential of raw features.
 SHRINK = 1024.0
+
+# The most such divisions. Raising it reaches further still, at two calls for each.
 SHRINKS = 2
 
 # The distance from zero, in machine epsilons, at which the kink of an L1 term is measured. Raising

@@ -181,3 +181,17 @@ def test_tensorboard_gets_the_outcome_and_the_reason(tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload().Tensors("ufgm/outcome/text_summary")
     texts = [event.tensor_proto.string_val[0].decode() for event in events]
     assert texts == [f"{status.outcome}: {status.reason}" for status in statuses]
+
+
+def test_entries_whose_gradient_is_masked_stay_where_they_are():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(30, 6))
+    b = rng.normal(size=30)
+    best = np.linalg.lstsq(A[:, 2:], b - 2 * A[:, :2].sum(1), rcond=None)[1][0]
+    w = parameter([2.0, 2.0, 0.0, 0.0, 0.0, 0.0])
+    w.register_hook(lambda gradient: gradient * (torch.arange(6) >= 2))
+    status, said = said_by(
+        UFGM([w]), lambda: (torch.tensor(A) @ w - torch.tensor(b)).square().sum()
+    )
+    assert w[:2].tolist() == [2.0, 2.0] and status.objective == pytest.approx(best, abs=1e-6)
+    assert status.converged and "mask" in status.reason and not said

@@ -28,6 +28,7 @@ class Evidence(NamedTuple):
     finding: Finding
     gain_left: float = math.inf  # the most that a nearby point is below y, as far as is known
     uneven_units: bool = False  # the entries' scales differ by orders of magnitude
+    masked: bool = False  # the closure zeroes some entries' gradients, so those were held fixed
     objective: float = math.nan  # at y, when it was examined
 
     @property

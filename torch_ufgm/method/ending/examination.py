@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 from ..checks import Checks
 from ..lead import Lead
 from ..oracle.call import Mode
@@ -64,6 +66,7 @@ class Examination:
         self.may_move = lead.can_retry
         self.uneven_units = False  # the entries' scales differ by orders of magnitude
         self.is_blocked = False  # some probe found no finite value on either side
+        self.frozen: Tensor | None = None  # the entries whose gradient the closure masks
         self.tangent: Tangent | None = None  # at a smooth minimum, for a proof in its own units
         size = self.evaluator.space.size
         entry_bytes = widened(self.start.x[:0], size).element_size()
@@ -73,18 +76,27 @@ class Examination:
         """Unless this ``is_final``, it finds nothing where the curvature does not decide."""
         if self._is_stationary() and self.lead.assumptions.show_convexity(self.start):
             return Evidence(Finding.MINIMUM, gain_left=0.0)
-        if fit_of_gradient(self.evaluator, self.start) is Fit.WRONG:
+        fit = fit_of_gradient(self.evaluator, self.start)
+        if fit is Fit.WRONG:
             return Evidence(Finding.WRONG_GRADIENT)
+        if fit is Fit.MASKED:
+            self.frozen = self.start.cut.slope == 0
         evidence = self._by_curvature() if self.evaluator.space.euclidean else None
         if evidence and not evidence.ends_the_run:
             return evidence
         if not (evidence or is_final):
             return Evidence(Finding.UNCHECKED)
         is_flat = evidence is not None and evidence.finding is Finding.FLAT
-        self.checks.test_convexity(is_flat)
+        if fit is not Fit.MASKED:  # a mask contradicts convexity, and says nothing about it
+            self.checks.test_convexity(is_flat)
         if evidence is None:
             evidence = self._by_cuts()
-        return evidence._replace(uneven_units=self.uneven_units)
+        return evidence._replace(uneven_units=self.uneven_units, masked=fit is Fit.MASKED)
+
+    @property
+    def _error(self) -> float:
+        """How far y's value may be off. Under a mask, what was measured as noise is the mask."""
+        return self.iterate.error if self.frozen is None else self.iterate.y.cut.error
 
     def _is_stationary(self) -> bool:
         """Whether y has a zero subgradient and a zero Ψ, where Ψ is a ridge or nothing."""
@@ -94,7 +106,7 @@ class Examination:
         return is_exact and space.quadratic and not y.psi and space.pull(y.x) is None
 
     def _units(self, point: Point, mode: Mode, rise: float) -> Units | None:
-        around = Neighbourhood(self.evaluator, point, mode)
+        around = Neighbourhood(self.evaluator, point, mode, self.frozen)
         units = equilibrate(around, rise, self.report.L, self.iterate.scale)
         self.is_blocked = self.is_blocked or units is None
         self.uneven_units = self.uneven_units or bool(units and units.are_uneven)
@@ -107,13 +119,14 @@ class Examination:
         point = self.start
         if tangent and mode is not Mode.PLAIN:  # the smoothed F is below F, so its minimum is too
             point = self.evaluator.value(tangent.point.x, mode=mode)
-        noise = 2 * self.iterate.error
+        noise = 2 * self._error
         units = self._units(point, mode, probe_rise(self.target, noise))
         if units is None:
             return None
+        steps = units.D / units.stiffest
         for _ in range(1 + MOST_UNSEEN_STEPS):
-            around = Neighbourhood(self.evaluator, point, mode, units.D / units.stiffest)
-            if math.inf == around.base.F:
+            around = Neighbourhood(self.evaluator, point, mode, self.frozen, steps)
+            if not around.base.is_finite:
                 self.is_blocked = True
                 return None
             measurement = self._measure(around, units, noise)
@@ -158,7 +171,7 @@ class Examination:
         y = self.iterate.y
         if not self.allowances.measured:
             self.allowances.measure_noise(y, math.inf)
-        error = self.iterate.error
+        error = self._error
         resolved = max(self.target - error, 2 * error)  # the least gain that values can show
         rise = UNIT_TARGETS * resolved
         units = self._units(self.evaluator.with_exact_tangent(y), Mode.PLAIN, rise)

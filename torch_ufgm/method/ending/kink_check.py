@@ -135,7 +135,7 @@ class KinkCheck:
                 return Bound(self.center, math.inf, self.gained)
             answer = self.evaluator.trial(x, self.center, centers=[x])
             point = answer.point
-            if math.inf == point.F:
+            if not point.is_finite:
                 step /= STEP_FACTOR**2
                 last_call -= 1  # so that the loop ends, should the trial have taken no call
                 continue

@@ -46,15 +46,22 @@ class Neighbourhood:
 
     Args:
         start: A point at or near the base point.
+        frozen: Which entries the probes must leave where they are, if any.
         steps: The prox's step for each entry. With None, Ψ is left out of the gradients, and only
             keeps the probes feasible.
     """
 
     def __init__(
-        self, evaluator: Evaluator, start: Point, mode: Mode, steps: Tensor | None = None
+        self,
+        evaluator: Evaluator,
+        start: Point,
+        mode: Mode,
+        frozen: Tensor | None,
+        steps: Tensor | None = None,
     ) -> None:
         self.evaluator = evaluator
         self.mode = mode
+        self.frozen = frozen
         self.dtype = start.x.dtype
         self.steps = steps
         self.space = _in_precision_of(evaluator.space, steps)
@@ -70,6 +77,9 @@ class Neighbourhood:
 
     def dot(self, first: Tensor, second: Tensor) -> float:
         return self.evaluator.numbers(first.dot(second))[0]
+
+    def _without_frozen(self, vector: Tensor) -> Tensor:
+        return vector if self.frozen is None else vector.masked_fill(self.frozen, 0.0)
 
     def _feasible(self, z: Tensor) -> Tensor:
         if self.steps is None:
@@ -95,16 +105,17 @@ class Neighbourhood:
 
     def along_face(self, gradient: Tensor) -> Tensor:
         """The part of a gradient that Ψ does not absorb at the base point."""
+        gradient = self._without_frozen(gradient)
         if self.steps is None or not self.uses_prox:
             return gradient
         return (self.x - self._feasible(self.z - self.steps * gradient)) / self.steps
 
     def probe(self, move: Tensor) -> Probe | None:
         """Call about ``move`` away from the base point. None if the answer is not finite."""
-        z = self.z + move
+        z = self.z + self._without_frozen(move)
         x = self._feasible(z)
         point = self.evaluator.trial(x.to(self.dtype), self.base, mode=self.mode).point
-        if math.inf == point.F or point.terms.faults:
+        if not point.is_finite or point.terms.faults:
             return None
         true_move = point.x.to(z) - self.base.x.to(z)
         gradient = self._gradient(point, z, x)

@@ -28,6 +28,10 @@ OUT_OF_CALLS = (
 
 MEASURED = "A measurement shows that no nearby point is better by more than the target."
 LOCAL = "The problem is not convex, so this minimum is local, and a lower one may lie elsewhere."
+MASKED = (
+    "Some entries affect the loss but get no gradient, as after a mask or a detach. They were held "
+    "fixed, and there can be no proof."
+)
 NO_PROOF = "There is no proof. A ridge on the weights, or a radius, would allow one."
 PROOF_FELL_SHORT = "The proof fell short of that. A larger ridge, or float64, may complete it."
 NO_VALUE = "There is no proof, because a prox has no value. Give it one with prox.Custom."
@@ -59,6 +63,8 @@ USE_ENTROPY = "For a loss with logarithms on a simplex, give the group geometry=
 
 def of_minimum(evidence: Evidence, is_convex: bool, has_bound: bool, has_value: bool) -> str:
     """Why a converged run has no certificate."""
+    if evidence.masked:
+        return f"{MEASURED} {MASKED}"
     if not is_convex:
         why = LOCAL
     elif not has_value:

@@ -25,7 +25,7 @@ from ..tolerances import IN_NOISE, MINOR
 from .allowances import Allowances
 from .convexity_probes import penalty_is_convex_between
 from .evaluator import Evaluator
-from .gradient_check import Fit, fit_of_gradient
+from .gradient_check import FAULTY, fit_of_gradient
 from .point import Point
 
 # A mean of feasible points may be off a user's set by √(machine epsilon) times its length, plus the
@@ -184,7 +184,7 @@ class Assumptions(Saved):
         evaluator = self.evaluator
         if evaluator.clamped:
             self.give_up_convexity(Notice.CLAMPED)
-        elif any(fit_of_gradient(evaluator, point) is not Fit.RIGHT for point in (suspect, before)):
+        elif any(fit_of_gradient(evaluator, point) in FAULTY for point in (suspect, before)):
             self.distrust_gradient()
         elif evaluator.constrained and not penalty_is_convex_between(evaluator, before, suspect):
             self.give_up_convexity(Notice.CONSTRAINT_NOT_CONVEX)

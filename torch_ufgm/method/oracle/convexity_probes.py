@@ -114,7 +114,7 @@ def _probe_ray(evaluator: Evaluator, y: Point, move: Tensor, multiples: Sequence
     for multiple in multiples:
         x = evaluator.space.start(y.x.add(move, alpha=multiple))
         point = evaluator.trial(x, last, centers=[x, y.x]).point
-        if math.inf > point.F:
+        if point.is_finite:
             last = point
         elif multiple > 0:  # the rest of the ray is further out still
             return

@@ -41,8 +41,13 @@ class Fit(Enum):
     """How a gradient fits the values."""
 
     RIGHT = auto()  # or rounding hides both
+    MASKED = auto()  # it is right but for entries where it is zero, as when a user freezes them
     NOISY = auto()  # they miss each other, but not steadily
     WRONG = auto()
+
+
+# The fits that are likely to be a mistake in the closure.
+FAULTY = (Fit.NOISY, Fit.WRONG)
 
 
 def fit_of_gradient(evaluator: Evaluator, point: Point) -> Fit:
@@ -53,6 +58,17 @@ def fit_of_gradient(evaluator: Evaluator, point: Point) -> Fit:
     sizes = base.x.abs() + (LEAST_SIZE * mean if mean else 1.0)
     # The random part shows a missing term, and the downhill part a wrong factor.
     direction = sizes * (scattered_off_zero(base.x, seed=0) / 2 - base.cut.slope.sign())
+    fit = _fit_along(evaluator, base, direction)
+    if fit is Fit.RIGHT or not base.gradient_norm:
+        return fit
+    is_zero = base.cut.slope == 0
+    (zeros,) = evaluator.numbers(is_zero.sum().to(base.x.dtype))
+    if zeros and _fit_along(evaluator, base, direction.masked_fill(is_zero, 0.0)) is Fit.RIGHT:
+        return Fit.MASKED
+    return fit
+
+
+def _fit_along(evaluator: Evaluator, base: Point, direction: Tensor) -> Fit:
     fit = Fit.RIGHT
     for power in LENGTH_POWERS:
         move = evaluator.oracle.precision**power * direction
