@@ -100,7 +100,8 @@ class Checks:
     def measure_before_ending(self) -> None:
         """Check that F is unchanged, and measure the noise in its values if a gap rests on them."""
         self.assumptions.check_reference()
-        if self.proof.gap < math.inf:
+        is_hopeless = self.allowances.noise > self.iterate.target  # an allowance is never lowered
+        if self.proof.gap < math.inf and not (self.allowances.measured and is_hopeless):
             self.allowances.measure_noise(self.iterate.y, self.proof.gap)
 
     def measure_kinks(self) -> float:

@@ -195,3 +195,34 @@ def test_entries_whose_gradient_is_masked_stay_where_they_are():
     )
     assert w[:2].tolist() == [2.0, 2.0] and status.objective == pytest.approx(best, abs=1e-6)
     assert status.converged and "mask" in status.reason and not said
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("hook", [lambda z: z.clamp(-1e3, 1e3), prox.L2Ball(1e3)])
+def test_a_hook_with_one_step_for_all_entries_hides_no_weak_direction(hook, dtype):
+    rng = np.random.default_rng(0)
+    A = np.c_[np.ones(200), rng.normal(45, 12, 200), rng.lognormal(10.8, 0.5, 200)]
+    b = 0.3 * (A[:, 1] - 45) / 12 + rng.normal(size=200)
+    best = np.linalg.lstsq(A, b, rcond=None)[1][0] / 200
+    X = torch.tensor(A, dtype=dtype)
+    y = torch.tensor(b, dtype=dtype)
+    w = parameter(np.zeros(3), dtype)
+    status, _ = said_by(UFGM([w], rtol=1e-4, projection=hook), lambda: nnf.mse_loss(X @ w, y))
+    assert status.success and status.objective <= best + 3 * status.target
+
+
+def test_a_maximum_is_left_under_the_entropy():
+    x = parameter(np.full(4, 0.25))
+    group = {"params": [x], "projection": prox.Simplex(), "geometry": prox.Entropy()}
+    status, _ = said_by(UFGM([group]), lambda: -x.square().sum())
+    assert status.objective == pytest.approx(-1, abs=1e-4)
+
+
+@pytest.mark.parametrize("budget", [10, 30])
+def test_a_loop_of_small_budgets_ends(budget):
+    x = parameter([-1.2, 1.0, 0.5] * 4)
+    optimizer = UFGM([x])
+    statuses = [said_by(optimizer, lambda: rosenbrock(x), budget)[0] for _ in range(1500 // budget)]
+    ended = next(status for status in statuses if status.outcome != "budget")
+    assert ended.converged or "max_evals" in ended.reason
+    assert said_by(optimizer, lambda: rosenbrock(x))[0].converged

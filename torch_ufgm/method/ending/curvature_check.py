@@ -21,6 +21,7 @@ from torch import Tensor
 from ...tensors.pseudorandom import scattered_off_zero
 from ..oracle.point import Point
 from .conjugate import ConjugateModel
+from .length_search import LengthSearch
 from .neighbourhood import Neighbourhood, Probe
 from .units import Units
 
@@ -64,9 +65,9 @@ STRICT_TRIES = 3
 # The tries at a probe's length. Raising it gives up later where the curvature changes abruptly.
 TRIES = 8
 
-# One try multiplies that length by at most this, or divides it by at most its square root. Raising
-# it reaches flat directions in fewer calls, and overshoots more.
-MOST_STRETCH = 1024
+# A probe with too small a rise is repeated if its new part has less than this share of its length.
+# Raising it repeats more probes.
+LEAST_KEPT = 0.5
 
 # A direction is flat below this curvature, in the entries' own units, or below a sixteenth of the
 # machine epsilon. Raising it makes "nearby" smaller, and passes over weaker directions.
@@ -133,6 +134,7 @@ class _Direction(NamedTuple):
     slope_change: Tensor
     curvature: float
     is_flat: bool
+    fits: bool  # its probe's value is a smooth function's
 
 
 class CurvatureCheck:
@@ -281,47 +283,50 @@ class CurvatureCheck:
     def _sized_direction(self, unit_move: Tensor) -> _Direction | None:
         """Probe along the move until its rise is right, or it proves flat. None if that fails."""
         around = self.around
+        if around.dot(around.gradient, unit_move) > 0:
+            unit_move = -unit_move
         longest = math.sqrt(2 * self.target / self.flat)
-        length = min(math.sqrt(2 * self.rise / self.expected), longest)
-        too_short = 0.0
-        too_long = math.inf
-        way = -1.0 if around.dot(around.gradient, unit_move) > 0 else 1.0  # downhill
-        has_answer = False
+        search = LengthSearch(math.sqrt(2 * self.rise / self.expected), longest)
         for tries in range(TRIES):
-            probe = around.probe(way * length * unit_move)
+            probe = around.probe(search.length * unit_move)
+            self.is_blocked = probe is None
             if probe is None:  # the other side may be open, as at the edge of a domain
-                way = -way
-                too_long = length
-                length = max(length / math.sqrt(MOST_STRETCH), math.sqrt(too_short * too_long))
+                unit_move = -unit_move
+                search.shorten()
                 continue
-            has_answer = True
             move, slope_change = self.model.conjugate_pair(
                 probe.move, probe.gradient - around.gradient
             )
             curvature = around.dot(move, slope_change)
             share = abs(curvature) / (2 * self.rise)  # of the aimed rise
-            most_rise = MOST_TOTAL_RISE * max(share, LEAST_RISE) * self.rise
-            if tries >= STRICT_TRIES:
-                most_rise = max(most_rise, self.target, MOST_RISE * self.rise)
-            is_conjugate = abs(probe.curvature) <= 2 * most_rise
-            is_flat = share < LEAST_RISE and length >= longest
-            if is_conjugate and (is_flat or LEAST_RISE <= share <= MOST_RISE):
-                if not self._fits_a_smooth_function(probe):
-                    self.misfits += 1
-                return _Direction(move, slope_change, curvature, is_flat)
-            new_length = self._length(move)
-            if not is_conjugate and new_length:  # the probe has shown a purer direction
-                unit_move = way * move / new_length
-                length = new_length
-                too_short = 0.0
-                too_long = math.inf
-            elif share < LEAST_RISE:
-                too_short = length
-            else:
-                too_long = length
-            length = min(_next_length(length, share, too_short, too_long), longest)
-        self.is_blocked = not has_answer or probe is None
+            length = self._length(move)
+            if length and self._needs_purer_probe(probe, share, length / search.length, tries):
+                unit_move = move / length
+                search = LengthSearch(length, longest)
+            elif search.is_longest and share < LEAST_RISE:
+                return self._direction(probe, move, slope_change, curvature, is_flat=True)
+            elif LEAST_RISE <= share <= MOST_RISE:
+                return self._direction(probe, move, slope_change, curvature, is_flat=False)
+            search.aim(share)
         return None
+
+    def _needs_purer_probe(self, probe: Probe, share: float, kept: float, tries: int) -> bool:
+        """Whether the probe went mostly along earlier directions, or off the face of Ψ.
+
+        Its new part has this ``share`` of the aimed rise, and has ``kept`` so much of its length.
+        """
+        most_rise = MOST_TOTAL_RISE * max(share, LEAST_RISE) * self.rise
+        if tries >= STRICT_TRIES:
+            most_rise = max(most_rise, self.target, MOST_RISE * self.rise)
+        elif share < LEAST_RISE and kept < LEAST_KEPT:  # a short move would pass for a flat one
+            return True
+        return abs(probe.curvature) > 2 * most_rise
+
+    def _direction(
+        self, probe: Probe, move: Tensor, slope_change: Tensor, curvature: float, is_flat: bool
+    ) -> _Direction:
+        fits = self._fits_a_smooth_function(probe)
+        return _Direction(move, slope_change, curvature, is_flat, fits)
 
     def _fits_a_smooth_function(self, probe: Probe) -> bool:
         """Whether the probe's value is about what its two slopes predict."""
@@ -330,6 +335,8 @@ class CurvatureCheck:
         return -MOST_SHORTFALL * size <= excess <= MOST_EXCESS * size
 
     def _add(self, direction: _Direction) -> None:
+        if not direction.fits:
+            self.misfits += 1
         move = direction.move
         squared_length = self._length(move) ** 2
         slope = self.around.dot(self.around.gradient, move)
@@ -415,15 +422,6 @@ def probe_rise(target: float, noise: float) -> float:
     """The change of the objective that a probe aims at."""
     fine = max(RISE_SHARE * target, RISE_NOISES * noise)
     return min(fine, RISE_PER_GAIN * max(target, noise))
-
-
-def _next_length(length: float, share: float, too_short: float, too_long: float) -> float:
-    """The length at which a quadratic would have the aimed rise, kept between the two bounds."""
-    stretch = min(1 / math.sqrt(share), MOST_STRETCH) if share else MOST_STRETCH
-    wanted = length * max(stretch, 1 / math.sqrt(MOST_STRETCH))
-    if too_short < wanted < too_long:
-        return wanted
-    return math.sqrt(too_short * too_long) if too_short else too_long / SEARCH_FACTOR
 
 
 def _gain_on_segment(slope: float, curvature: float) -> float:

@@ -19,6 +19,7 @@ class Finding(Enum):
     BLOCKED = "the loss is not finite near y"
     WRONG_GRADIENT = "the gradient is not the loss's"
     VIOLATED = "y misses a constraint"
+    NO_ROOM = "nothing, since each budget was too small for the checks"
     UNCHECKED = "nothing, since y has not been examined"
 
 

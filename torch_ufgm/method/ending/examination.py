@@ -22,7 +22,7 @@ from .curvature_check import CurvatureCheck, Measurement, probe_rise
 from .evidence import Evidence, Finding
 from .kink_check import UNIT_TARGETS, Bound, KinkCheck
 from .neighbourhood import Neighbourhood, widened
-from .units import Units, equilibrate
+from .units import Units, equilibrate, prox_steps
 
 # A large smooth problem is probed in this many directions, plus one for every
 # ``CALLS_PER_DIRECTION`` that the run has made, up to ``MOST_DIRECTIONS``. Raising the first or the
@@ -105,8 +105,7 @@ class Examination:
         space = self.evaluator.space
         return is_exact and space.quadratic and not y.psi and space.pull(y.x) is None
 
-    def _units(self, point: Point, mode: Mode, rise: float) -> Units | None:
-        around = Neighbourhood(self.evaluator, point, mode, self.frozen)
+    def _units(self, around: Neighbourhood, rise: float) -> Units | None:
         units = equilibrate(around, rise, self.report.L, self.iterate.scale)
         self.is_blocked = self.is_blocked or units is None
         self.uneven_units = self.uneven_units or bool(units and units.are_uneven)
@@ -120,10 +119,11 @@ class Examination:
         if tangent and mode is not Mode.PLAIN:  # the smoothed F is below F, so its minimum is too
             point = self.evaluator.value(tangent.point.x, mode=mode)
         noise = 2 * self._error
-        units = self._units(point, mode, probe_rise(self.target, noise))
+        around = Neighbourhood(self.evaluator, point, mode, self.frozen)
+        units = self._units(around, probe_rise(self.target, noise))
         if units is None:
             return None
-        steps = units.D / units.stiffest
+        steps = prox_steps(self.evaluator.space, units)
         for _ in range(1 + MOST_UNSEEN_STEPS):
             around = Neighbourhood(self.evaluator, point, mode, self.frozen, steps)
             if not around.base.is_finite:
@@ -144,7 +144,7 @@ class Examination:
             if self.target > IN_NOISE * noise:  # the values would have shown a gain that matters
                 return None
             self.lead.move_to(point, is_smooth=True)
-        return Evidence(Finding.ROUNDING, gain_left)
+        return Evidence(Finding.ROUNDING)
 
     def _measure(self, around: Neighbourhood, units: Units, noise: float) -> Measurement:
         directions = LEAST_DIRECTIONS + self.lead.workspace.age // CALLS_PER_DIRECTION
@@ -169,14 +169,18 @@ class Examination:
 
     def _by_cuts(self) -> Evidence:
         y = self.iterate.y
-        if not self.allowances.measured:
+        if not self.allowances.measured and self.frozen is None:
             self.allowances.measure_noise(y, math.inf)
         error = self._error
         resolved = max(self.target - error, 2 * error)  # the least gain that values can show
-        rise = UNIT_TARGETS * resolved
-        units = self._units(self.evaluator.with_exact_tangent(y), Mode.PLAIN, rise)
+        base = self.evaluator.with_exact_tangent(y)
+        around = Neighbourhood(self.evaluator, base, Mode.PLAIN, self.frozen)
+        units = self._units(around, UNIT_TARGETS * resolved)
         if units is None:
             return Evidence(Finding.BLOCKED)
+        concave = around.most_concave  # at a maximum, too, the subgradients are short
+        if concave and max(concave.curvature, concave.change) < -resolved:
+            return self._better(concave.point, -concave.change)
         is_convex = self.lead.assumptions.convex
         check = KinkCheck(self.evaluator, y, units, resolved, self.capacity, is_convex)
         check.add_known(self._known_cuts())

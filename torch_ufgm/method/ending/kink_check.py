@@ -19,6 +19,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...prox.geometry import Diagonal, Euclidean
@@ -103,8 +104,11 @@ class KinkCheck:
         self.is_convex = is_convex
         size = evaluator.space.size
         rows = min(2 * size + SPARE_ROWS, MOST_ROWS, capacity)
-        self.longest = LONG_STEP if is_convex and rows > size + 1 else SHORT_STEP
-        self.space, self.unit_step = _in_own_units(evaluator, units)
+        geometry = _in_own_units(evaluator, units)
+        self.space = geometry.space
+        self.first_step = FIRST_STEP * geometry.typical_unit
+        can_surround = is_convex and rows > size + 1
+        self.longest = (LONG_STEP if can_surround else SHORT_STEP) * geometry.largest_unit
         # A user's own operator takes only the parameters' dtype.
         is_trusted = all(block.trusted for block in self.space.blocks)
         self.x = widened(y.x, size) if is_trusted else y.x
@@ -121,7 +125,7 @@ class KinkCheck:
         """Spend at most so many calls. Unless it ``may_move``, the first gain ends the check."""
         self._add_tangent(self.evaluator.with_exact_tangent(self.center))
         last_call = self.evaluator.calls + calls
-        step = FIRST_STEP
+        step = self.first_step
         while True:
             solution = self._solve(step)
             x = solution.x
@@ -174,8 +178,7 @@ class KinkCheck:
             height = self.center.F - abs(self.center.F - height)
         self._add(Cut(height - product, slope, point.cut.error))
 
-    def _solve(self, step: float) -> _Solution:
-        t = step * self.unit_step
+    def _solve(self, t: float) -> _Solution:
         subproblem = Subproblem(self.memory, self.space, self.x, t)
         with np.errstate(all="ignore"):
             weights = subproblem.solve(self.memory.weights, MINOR * self.target).weights
@@ -197,18 +200,26 @@ class KinkCheck:
         return _Solution(x.to(self.center.x), gain_left, most_psi_rise=fall - distance / t)
 
 
-def _in_own_units(evaluator: Evaluator, units: Units) -> tuple[Composite, float]:
-    """Ψ in a geometry that suits the units, and the step that is 1 in those units.
+class _Geometry(NamedTuple):
+    """Ψ in some geometry, and the steps that are 1 in the entries' own units."""
 
-    Any hook but a ridge already treats its entries as alike, so it keeps its own geometry.
-    """
+    space: Composite
+    typical_unit: float
+    largest_unit: float  # of the entry that needs the longest step
+
+
+def _in_own_units(evaluator: Evaluator, units: Units) -> _Geometry:
+    """A geometry that suits the units. Any hook but a ridge has to keep its own."""
     space = evaluator.space
     is_plain = all(isinstance(block.geometry, Euclidean) for block in space.blocks)
     if not (units.are_uneven and space.quadratic and is_plain):
-        (total,) = evaluator.numbers(units.D.log().sum())
-        return space, math.exp(total / space.size)
+        padded = torch.cat([units.D, units.D.new_zeros(1)])  # a shard may be empty
+        total, largest = evaluator.numbers(
+            units.D.log().sum(), evaluator.oracle.largest(padded.amax())
+        )
+        return _Geometry(space, math.exp(total / space.size), largest)
     blocks = [
         replace(block, geometry=Diagonal(block.part(units.D).reciprocal()))
         for block in space.blocks
     ]
-    return Composite(blocks, space.size), 1.0
+    return _Geometry(Composite(blocks, space.size), 1.0, 1.0)

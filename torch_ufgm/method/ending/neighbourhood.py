@@ -62,6 +62,7 @@ class Neighbourhood:
         self.evaluator = evaluator
         self.mode = mode
         self.frozen = frozen
+        self.most_concave: Probe | None = None  # of all the probes so far
         self.dtype = start.x.dtype
         self.steps = steps
         self.space = _in_precision_of(evaluator.space, steps)
@@ -70,7 +71,7 @@ class Neighbourhood:
         self.x = self.z
         self.base = start
         if steps is not None and self.uses_prox:
-            self.z = self.z - steps * start.cut.slope
+            self.z = self._as_prox_sees(self.z - steps * start.cut.slope)
             self.x = self._feasible(self.z)
             self.base = evaluator.trial(self.x.to(self.dtype), start, mode=mode).point
         self.gradient = self._gradient(self.base, self.z, self.x)
@@ -80,6 +81,12 @@ class Neighbourhood:
 
     def _without_frozen(self, vector: Tensor) -> Tensor:
         return vector if self.frozen is None else vector.masked_fill(self.frozen, 0.0)
+
+    def _as_prox_sees(self, z: Tensor) -> Tensor:
+        """A user's prox gets the parameters' dtype. That rounding must not count as its move."""
+        return self.space.join(
+            lambda block, part: part if block.trusted else part.to(self.dtype).to(part), z
+        )
 
     def _feasible(self, z: Tensor) -> Tensor:
         if self.steps is None:
@@ -108,11 +115,15 @@ class Neighbourhood:
         gradient = self._without_frozen(gradient)
         if self.steps is None or not self.uses_prox:
             return gradient
-        return (self.x - self._feasible(self.z - self.steps * gradient)) / self.steps
+        # Written as a correction, so that an entry keeps its gradient if its step is below
+        # rounding.
+        z = self._as_prox_sees(self.z - self.steps * gradient)
+        absorbed = (z - self._feasible(z)) - (self.z - self.x)
+        return gradient + absorbed / self.steps
 
     def probe(self, move: Tensor) -> Probe | None:
         """Call about ``move`` away from the base point. None if the answer is not finite."""
-        z = self.z + self._without_frozen(move)
+        z = self._as_prox_sees(self.z + self._without_frozen(move))
         x = self._feasible(z)
         point = self.evaluator.trial(x.to(self.dtype), self.base, mode=self.mode).point
         if not point.is_finite or point.terms.faults:
@@ -125,7 +136,10 @@ class Neighbourhood:
         change = point.smoothed_F - self.base.smoothed_F + point.psi - self.base.psi
         if math.isnan(change):  # Ψ has no value
             change = (slope + end_slope) / 2
-        return Probe(point, true_move, gradient, slope, end_slope - slope, change)
+        probe = Probe(point, true_move, gradient, slope, end_slope - slope, change)
+        if self.most_concave is None or probe.curvature < self.most_concave.curvature:
+            self.most_concave = probe
+        return probe
 
     def height_of(self, y: Point) -> float:
         """How far the objective at y is above the smoothed objective at the base point."""

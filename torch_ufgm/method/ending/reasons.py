@@ -41,6 +41,10 @@ FLAT = (
 )
 
 FAILURES = {
+    Finding.NO_ROOM: (
+        "The checks before an ending need more calls in one go than max_evals allows. Call "
+        "minimize again with a larger one."
+    ),
     Finding.ROUNDING: "Rounding hides further progress. Use float64, or a looser target.",
     Finding.KINKS: (
         "Progress has stopped at kinks, and nothing shows that this is a minimum. See explain() "

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ...tensors.pseudorandom import scattered_off_zero
+from ..composite import Composite
 from .neighbourhood import Neighbourhood, Probe
 
 # The random probes in one round. With two, an entry rarely lags by chance. Raising it makes the
@@ -62,6 +63,7 @@ def equilibrate(around: Neighbourhood, rise: float, L: float, scale: float) -> U
     size = around.space.size
     longest = FARTHEST * max(math.sqrt(around.dot(around.x, around.x)), scale)
     D = torch.full_like(around.x, min(1 / L, longest**2 / rise))
+    are_uneven = False
     for round_ in range(MOST_ROUNDS):
         estimates = torch.zeros_like(D)  # of Dᵢ Hᵢᵢ / n, summed over the round's probes
         for seed in range(PROBES_PER_ROUND * round_, PROBES_PER_ROUND * (round_ + 1)):
@@ -75,12 +77,13 @@ def equilibrate(around: Neighbourhood, rise: float, L: float, scale: float) -> U
         total, lag = _total_and_lag(around, estimates)
         if lag <= LAG * size:
             break
+        are_uneven = True
         # An entry with neither a slope nor a curvature has no units, and keeps what it has.
         is_dead = (estimates == 0) & (around.gradient == 0)
         factors = (total / size / estimates).sqrt().clamp(1 / MOST_CHANGE, MOST_CHANGE)
         D = D * factors.masked_fill(is_dead, 1.0)
     stiffest = max(total / PROBES_PER_ROUND, 1.0)
-    return Units(_uniform_where_needed(around, D), stiffest, are_uneven=round_ > 0)
+    return Units(D, stiffest, are_uneven)
 
 
 def _probe_of_about(
@@ -117,10 +120,11 @@ def _total_and_lag(around: Neighbourhood, estimates: Tensor) -> tuple[float, flo
     return total, (total / around.space.size * inverse if total else 0.0)
 
 
-def _uniform_where_needed(around: Neighbourhood, D: Tensor) -> Tensor:
-    """An operator that ties its entries together, or a user's own, takes one step for them all."""
-    return around.space.join(
-        lambda block, part: part if block.separable and block.trusted else _least(part), D
+def prox_steps(space: Composite, units: Units) -> Tensor:
+    """Safe steps for Ψ's prox. One that ties entries together, or a user's own, takes just one."""
+    return space.join(
+        lambda block, part: part if block.separable and block.trusted else _least(part),
+        units.D / units.stiffest,
     )
 
 

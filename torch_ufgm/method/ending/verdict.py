@@ -20,6 +20,7 @@ from ...status import Outcome
 from ..checks import Checks
 from ..lead import Lead
 from ..notices import Notice
+from ..oracle.evaluator import OutOfBudget
 from ..proof.bound import Proof
 from ..saved import Record, Saved, keys
 from ..steps.base import Report, Tangent
@@ -34,6 +35,10 @@ from .scale_warnings import warn_of_coarse_violation, warn_of_large_eps
 # accuracy that it works for. Raising it only makes that estimate larger.
 CROWDED_GOALS = 2
 
+# After the budget has cut this many verdicts short in a row, a run with no larger budget ends
+# unchecked, so that a loop of short ``minimize`` calls ends. Raising it makes such a loop longer.
+MOST_INTERRUPTIONS = 3
+
 # The outcomes of a run that has ended with neither a proof nor a verdict on its constraints.
 UNPROVED = (Outcome.STALLED, Outcome.PRECISION_LIMIT)
 
@@ -42,7 +47,7 @@ class Ending(Saved):
     """Gives a run's outcome, and the reason, estimated gap and multipliers that go with it."""
 
     SECTION = "ending"
-    KEYS = keys("cold")
+    KEYS = keys("cold interruptions calls_in_vain")
 
     def __init__(self, lead: Lead, proof: Proof, checks: Checks, cold: bool) -> None:
         self.lead = lead
@@ -55,6 +60,8 @@ class Ending(Saved):
         self.progress = Progress(self.evaluator.calls, self.iterate.y.objective)
         self.cold = cold  # this is the first run. A later one may well start at its answer
         self.evidence = NO_EVIDENCE  # from the last iteration, or on which the run has ended
+        self.interruptions = 0  # verdicts in a row that the budget has cut short
+        self.calls_in_vain = 0  # the most calls that such a verdict has made
         self.duals_before_retry: Tensor | None = None  # the multipliers at the last fresh start
 
     def decide(self, so_far: Outcome, last_resort: Callable[[], bool]) -> Outcome:
@@ -62,6 +69,23 @@ class Ending(Saved):
 
         ``last_resort`` is tried before giving up, and returns whether it has changed anything.
         """
+        if self.interruptions >= MOST_INTERRUPTIONS:
+            self.interruptions = 0
+            if self.evaluator.oracle.limit - self.evaluator.calls <= self.calls_in_vain:
+                self.evidence = Evidence(Finding.NO_ROOM)
+                return Outcome.STALLED
+        calls_before = self.evaluator.calls
+        try:
+            outcome = self._decide(so_far, last_resort)
+        except OutOfBudget:
+            self.interruptions += 1
+            self.calls_in_vain = max(self.calls_in_vain, self.evaluator.calls - calls_before)
+            raise
+        if self.evaluator.calls > calls_before:
+            self.interruptions = 0
+        return outcome
+
+    def _decide(self, so_far: Outcome, last_resort: Callable[[], bool]) -> Outcome:
         if self.proof.suffices:
             if so_far is Outcome.CERTIFIED:
                 return so_far
@@ -101,7 +125,8 @@ class Ending(Saved):
         if outcome is Outcome.BUDGET:  # slow gains may be the very reason that the calls ran out
             return self.proof.gap
         if outcome in UNPROVED:
-            return min(self.gain_left(), self.proof.gap)
+            gap = self.proof.gap  # one that is within the target has not passed its checks
+            return min(self.gain_left(), gap) if gap > self.iterate.target else self.gain_left()
         return self._extrapolated_gap()
 
     def reason(self) -> str:
@@ -150,7 +175,7 @@ class Ending(Saved):
 
     def _evidence_stands(self) -> bool:
         """Whether y has been examined, and has gained nothing that matters since."""
-        if self.evidence.finding is Finding.UNCHECKED:
+        if self.evidence.finding in (Finding.UNCHECKED, Finding.NO_ROOM):
             return False
         has_gained = self.evidence.objective - self.iterate.y.objective > self._resolved_goal
         return not has_gained
