@@ -17,7 +17,13 @@ import math
 from .lead import Lead
 from .notices import Notice
 from .oracle.assumptions import Misread
-from .oracle.convexity_probes import probe_at_several_scales, probe_off_plateau, seek_better_point
+from .oracle.convexity_probes import (
+    FAR,
+    NEAR,
+    probe_at_several_scales,
+    probe_off_plateau,
+    seek_better_point,
+)
 from .oracle.point import Point
 from .proof.bound import Proof
 from .tolerances import MINOR
@@ -92,7 +98,8 @@ class Checks:
         start = self.context.anchor
         self.assumptions.check_domain(y.x)
         if self.assumptions.convex and not self.assumptions.show_convexity(y):
-            probe_at_several_scales(self.evaluator, y, start, self.iterate.scale)
+            reach = FAR if self.proof.certifier.unpenalised else NEAR
+            probe_at_several_scales(self.evaluator, y, start, self.iterate.scale, reach)
             if is_flat:
                 probe_off_plateau(self.evaluator, y, start)
         self.review(y)

@@ -118,9 +118,14 @@ class Verifier:
         raise Refuted(here.obstacles[0] if has_less_support else difference)
 
     def shows_convexity(self, y: Tensor) -> bool:
-        """Whether the rules show convexity at the test points around y. May raise ``Refuted``."""
+        """Whether the rules show convexity at the test points around y, and the tests agree."""
         samples = list(self._samples_around(y, multiple=1.0, far=True))
-        return len(samples) >= 2 and self._judge(samples, Support.CONVEX).support is Support.CONVEX
+        if len(samples) < 2:
+            return False
+        try:
+            return self._judge(samples, Support.CONVEX).support is Support.CONVEX
+        except Refuted:
+            return False
 
     def _choose(self, reading: Reading, support: Support) -> Findings:
         return choose(reading, support, self.given, self.names_kinks)

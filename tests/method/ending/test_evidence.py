@@ -226,3 +226,14 @@ def test_a_loop_of_small_budgets_ends(budget):
     ended = next(status for status in statuses if status.outcome != "budget")
     assert ended.converged or "max_evals" in ended.reason
     assert said_by(optimizer, lambda: rosenbrock(x))[0].converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sigmoid_that_saturates_far_away_keeps_its_certificate(seed):
+    torch.manual_seed(seed)
+    X = torch.randn(300, 10)
+    y = torch.bernoulli((X @ torch.randn(10)).sigmoid())
+    w = torch.zeros(10, requires_grad=True)
+    optimizer = UFGM([w], rtol=1e-3, weight_decay=1e-3)
+    status, said = said_by(optimizer, lambda: nnf.binary_cross_entropy((X @ w).sigmoid(), y))
+    assert status.outcome == "certified" and not said

@@ -84,6 +84,8 @@ class Examination:
         evidence = self._by_curvature() if self.evaluator.space.euclidean else None
         if evidence and not evidence.ends_the_run:
             return evidence
+        if self.is_blocked and self.evaluator.failures > BLOCKED_SHARE and not evidence:
+            return Evidence(Finding.BLOCKED)
         if not (evidence or is_final):
             return Evidence(Finding.UNCHECKED)
         is_flat = evidence is not None and evidence.finding is Finding.FLAT

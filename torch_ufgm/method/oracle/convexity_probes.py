@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -24,13 +25,23 @@ from .point import Point
 # moves that probe to where the network's gradient is larger, and the contradiction weaker.
 NEAR_ORIGIN = 2.0**-20
 
-# The distances from y on two random lines, as multiples of each entry's size. Each line is probed
-# on both sides of y. Raising them looks further out, where more losses overflow.
-LINE_RADII = ((1 / 16, 1 / 4, 2.0), (1 / 8, 1 / 2, 8.0))
 
-# The points on the line from the run's start through y, as multiples of that move beyond y. The
-# first lies halfway back. Raising the others looks further ahead.
-PATH_MULTIPLES = (-0.5, 2.0, 8.0)
+class Reach(NamedTuple):
+    """How far from y the probes go."""
+
+    # On each of two random lines, on both sides of y, as multiples of each entry's size.
+    line_radii: tuple[tuple[float, ...], ...]
+    # On the line from the run's start through y, as multiples of that move beyond y.
+    path_multiples: tuple[float, ...]
+
+
+# The reach for most problems. Raising it finds more rival minima, and also the places where a
+# convex loss saturates in floating point, as a sigmoid does, which would cost it its certificate.
+NEAR = Reach(line_radii=((1 / 16, 1 / 4), (1 / 8, 1 / 2)), path_multiples=(-0.5, 2.0))
+
+# The reach for a small problem with no penalty, which is often a curve fit. Raising it looks
+# further out, where more losses overflow.
+FAR = Reach(line_radii=((1 / 16, 1 / 4, 2.0), (1 / 8, 1 / 2, 8.0)), path_multiples=(-0.5, 2.0, 8.0))
 
 # The shares to which a point on a plateau is shrunk. Raising them misses wider plateaus.
 SHRUNK_SHARES = (1 / 8, 1 / 64, 1 / 512)
@@ -83,7 +94,9 @@ def probe_prox_path(evaluator: Evaluator, y: Point, decrease: float, step: float
     return probe if probe.objective < y.objective else y
 
 
-def probe_at_several_scales(evaluator: Evaluator, y: Point, start: Tensor, length: float) -> None:
+def probe_at_several_scales(
+    evaluator: Evaluator, y: Point, start: Tensor, length: float, reach: Reach
+) -> None:
     """Call along rays from y. A curve fit is often convex near its minimum, and nowhere else.
 
     Two lines are random, and move each entry in proportion to its size. Entries that are zero move
@@ -92,11 +105,11 @@ def probe_at_several_scales(evaluator: Evaluator, y: Point, start: Tensor, lengt
     """
     base = evaluator.with_exact_tangent(y)
     sizes = y.x.abs().where(y.x != 0, length / math.sqrt(evaluator.space.size))
-    for seed, radii in enumerate(LINE_RADII):
+    for seed, radii in enumerate(reach.line_radii):
         move = scattered_off_zero(y.x, seed) * sizes
         _probe_ray(evaluator, base, move, radii)
         _probe_ray(evaluator, base, -move, radii)
-    _probe_ray(evaluator, base, y.x - start, PATH_MULTIPLES)
+    _probe_ray(evaluator, base, y.x - start, reach.path_multiples)
 
 
 def probe_off_plateau(evaluator: Evaluator, y: Point, start: Tensor) -> None:
