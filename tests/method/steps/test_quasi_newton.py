@@ -90,6 +90,7 @@ def test_fewer_calls_than_l_bfgs_b_and_a_prompt_end():
     calls, others = (np.argmax(np.array(run.values) <= best + 1e-6) + 1 for run in (ours, peer))
     assert status.objective <= best + 1e-6
     assert calls < others
+    assert status.outcome == "certified"
     assert status.evaluations <= 1.5 * calls + 30
 
 
